@@ -1,0 +1,172 @@
+//! An annotated function: as written, and taken apart for wrapping.
+
+mod boxed;
+mod inputs;
+
+use proc_macro2::{Delimiter, Group, Ident, Span, TokenStream, TokenTree};
+use quote::{ToTokens, quote};
+use syn::ext::IdentExt;
+use syn::parse::{Parse, ParseStream, Parser};
+use syn::{Attribute, Error, FnArg, Result, ReturnType, Signature, Type, Visibility, parse_quote};
+
+pub(crate) use self::inputs::{Input, Passing};
+use crate::tokens::{find_ident, rename_self, substitute};
+
+pub(crate) const RENAMED_SELF: &str = "__cache_self";
+
+/// Stands where the wrapped body will go.
+const PLACEHOLDER: &str = "__cache_wrapped_body";
+
+/// A function whose body is left as tokens, so that a half-typed one gets the compiler's own error.
+#[derive(Clone)]
+pub(crate) struct Item {
+    pub(crate) attrs: Vec<Attribute>,
+    vis: Visibility,
+    pub(crate) sig: Signature,
+    /// The braces, or the `;` of a declaration.
+    body: TokenTree,
+}
+
+impl Parse for Item {
+    fn parse(input: ParseStream<'_>) -> Result<Self> {
+        let (attrs, vis, sig) =
+            (input.call(Attribute::parse_outer)?, input.parse()?, input.parse()?);
+        let mut body = input.parse()?;
+        // A `$body:block` of `macro_rules!` comes in invisible parentheses.
+        while let TokenTree::Group(group) = &body
+            && group.delimiter() == Delimiter::None
+        {
+            body = syn::parse2(group.stream())?;
+        }
+        Ok(Self { attrs, vis, sig, body })
+    }
+}
+
+impl ToTokens for Item {
+    fn to_tokens(&self, tokens: &mut TokenStream) {
+        let Self { attrs, vis, sig, body } = self;
+        tokens.extend(quote!(#(#attrs)* #vis #sig #body));
+    }
+}
+
+impl Item {
+    pub(crate) fn is_async(&self) -> bool {
+        self.sig.asyncness.is_some() || boxed::output(&self.sig).is_some()
+    }
+
+    /// What the function's future gives.
+    pub(crate) fn output(&self) -> Type {
+        match (boxed::output(&self.sig), &self.sig.output) {
+            (Some(output), _) => output.clone(),
+            (None, ReturnType::Type(_, output)) => (**output).clone(),
+            (None, ReturnType::Default) => parse_quote!(()),
+        }
+    }
+
+    /// One copy for each way in which the `cfg`s on its parameters can turn out, under that `cfg`.
+    /// All later steps can then take the parameters as given.
+    pub(crate) fn for_each_cfg(mut self) -> Vec<Self> {
+        let mut gated = self.sig.inputs.iter_mut().enumerate().filter_map(|(position, input)| {
+            let FnArg::Typed(input) = input else { return None };
+            let cfg = input.attrs.iter().position(|attr| attr.path().is_ident("cfg"))?;
+            Some((position, input.attrs.remove(cfg).meta.require_list().ok()?.tokens.clone()))
+        });
+        let Some((gated, condition)) = gated.next() else { return vec![self] };
+        let mut without = self.clone();
+        let others = self.sig.inputs.iter().enumerate().filter(|(position, _)| *position != gated);
+        without.sig.inputs = others.map(|(_, input)| input.clone()).collect();
+        without.attrs.insert(0, parse_quote!(#[cfg(not(#condition))]));
+        self.attrs.insert(0, parse_quote!(#[cfg(#condition)]));
+        [self, without].into_iter().flat_map(Self::for_each_cfg).collect()
+    }
+}
+
+/// An async function, ready to have its body wrapped.
+pub(crate) struct Function {
+    /// Its body has [`PLACEHOLDER`] where the user's was.
+    pub(crate) item: Item,
+    pub(crate) output: Type,
+    /// How the receiver is named where the placeholder is.
+    pub(crate) receiver: Option<Input>,
+    pub(crate) inputs: Vec<Input>,
+    pub(crate) body: TokenStream,
+}
+
+impl Function {
+    pub(crate) fn new(mut item: Item, attribute: &str) -> Result<Self> {
+        if !item.is_async() {
+            let message = format!(
+                "`#[{attribute}]` works only on async functions; write `async fn {}`",
+                item.sig.ident
+            );
+            return Err(Error::new(item.sig.fn_token.span, message));
+        }
+        let TokenTree::Group(braces) = item.body.clone() else {
+            let message = format!(
+                "`#[{attribute}]` wraps a body, and this method has none; move it to the method in each `impl`, or write a default body"
+            );
+            return Err(Error::new(item.body.span(), message));
+        };
+        let placeholder = Ident::new(PLACEHOLDER, Span::call_site());
+        let output = item.output();
+        let (frame, body, receiver, inputs) = if item.sig.asyncness.is_some() {
+            let split =
+                |input: ParseStream<'_>| Ok((input.call(Attribute::parse_inner)?, input.parse()?));
+            let (inner_attrs, statements): (_, TokenStream) = split.parse2(braces.stream())?;
+            let body =
+                if inner_attrs.is_empty() { braces.clone() } else { braced(statements, &braces) };
+            let (receiver, inputs) = inputs::of(&mut item.sig, &mut []);
+            (quote!(#(#inner_attrs)* #placeholder), body.into_token_stream(), receiver, inputs)
+        } else {
+            boxed::open(&mut item.sig, &braces, &placeholder)?
+        };
+        item.body = braced(frame, &braces).into();
+        Ok(Self { item, output, receiver, inputs, body })
+    }
+
+    pub(crate) fn input(&self, name: &str) -> Option<&Input> {
+        self.inputs.iter().find(|input| input.is_named && input.ident.unraw() == name)
+    }
+
+    pub(crate) fn input_names(&self) -> Vec<String> {
+        self.inputs
+            .iter()
+            .filter(|input| input.is_named)
+            .map(|input| input.ident.unraw().to_string())
+            .collect()
+    }
+
+    /// An option's tokens with `self` meaning this function's receiver, even if a block's option
+    /// was written in another macro, or `#[async_trait]` has renamed it.
+    pub(crate) fn localize(&self, tokens: impl ToTokens) -> TokenStream {
+        with_receiver(tokens.into_token_stream(), self.receiver.as_ref().map(|it| &it.ident))
+    }
+
+    /// The function with `wrapped` for its body.
+    pub(crate) fn finish(&self, wrapped: &TokenStream) -> TokenStream {
+        let Item { attrs, vis, mut sig, body } = self.item.clone();
+        // A `self` that is handed over under another name takes its `mut` along.
+        if let Some(FnArg::Receiver(receiver)) = sig.inputs.first_mut()
+            && find_ident(wrapped.clone(), RENAMED_SELF).is_some()
+        {
+            receiver.mutability = None;
+        }
+        let body = substitute(body.to_token_stream(), PLACEHOLDER, wrapped);
+        quote!(#(#attrs)* #vis #sig #body)
+    }
+}
+
+pub(crate) fn with_receiver(tokens: TokenStream, receiver: Option<&Ident>) -> TokenStream {
+    let Some(receiver) = receiver else { return tokens };
+    rename_self(tokens, &mut |written| {
+        let mut receiver = receiver.clone();
+        receiver.set_span(receiver.span().located_at(written.span()));
+        receiver
+    })
+}
+
+fn braced(tokens: TokenStream, like: &Group) -> Group {
+    let mut group = Group::new(Delimiter::Brace, tokens);
+    group.set_span(like.span());
+    group
+}

@@ -1,0 +1,71 @@
+//! `#[cache_invalidate]`.
+
+use proc_macro2::{Span, TokenStream};
+use syn::{Error, Expr, Result};
+
+use crate::block::Block;
+use crate::emit::{self, Handover, code};
+use crate::function::Function;
+use crate::options::Options;
+use crate::{tags, types};
+
+pub(crate) struct Write<'a> {
+    function: &'a Function,
+    options: Options,
+    prefixes: Vec<Expr>,
+    tags: TokenStream,
+}
+
+impl<'a> Write<'a> {
+    pub(crate) fn new(
+        function: &'a Function,
+        own: Options,
+        defaults: Options,
+        block: Option<&Block>,
+    ) -> Result<Self> {
+        let prefixes = match (&own.prefix, block) {
+            (Some(prefix), _) => vec![prefix.value.clone()],
+            (None, _) if !own.tags.is_empty() => Vec::new(),
+            (None, Some(block)) => {
+                defaults.prefix.iter().map(|it| &it.value).chain(&block.prefixes).cloned().collect()
+            }
+            (None, None) => {
+                let message = r#"outside a `#[cache_proxy]`, `#[cache_invalidate]` must say what to drop; add `tags = ["user:{id}"]` or `prefix = "users"`"#;
+                return Err(Error::new(Span::call_site(), message));
+            }
+        };
+        let options = own.over(Options {
+            cache: defaults.cache,
+            krate: defaults.krate,
+            ..Options::default()
+        });
+        emit::check_receiver(
+            function,
+            options.cache.iter().map(|it| &it.value).chain(&options.tags),
+        )?;
+        Ok(Self { tags: tags::statements(&options.tags, function)?, function, options, prefixes })
+    }
+
+    pub(crate) fn expand(&self) -> TokenStream {
+        let Self { function, options, prefixes, tags } = self;
+        let (runtime, cache) = (options.runtime(), emit::cache(options, function));
+        let output = &function.output;
+        let hold = if types::contents(output).has_impl_trait {
+            code!(#runtime::Hold::nothing())
+        } else {
+            code!((&&&#runtime::of::<#output>()).cache_hold())
+        };
+        let handover = Handover::new(function, false);
+        let (pack, body) = (handover.pack(), handover.body());
+        code! {
+            let __cache_future = {
+                use #runtime::prelude::*;
+                #[allow(clippy::used_underscore_binding)]
+                let __cache_write = #runtime::Write::begin(#cache, &[#(#prefixes),*], |__cache_plan| { #tags });
+                #pack
+                __cache_write.run(#hold, move |__cache_inputs| #body, __cache_inputs)
+            };
+            __cache_future.await
+        }
+    }
+}

@@ -1,0 +1,107 @@
+//! The common way of all attributes on a function: parse, validate, expand.
+
+use proc_macro2::{Span, TokenStream};
+use quote::{ToTokens, quote};
+use syn::spanned::Spanned;
+use syn::{Error, Result};
+
+use crate::block::Block;
+use crate::function::{Function, Item};
+use crate::invalidate::Write;
+use crate::options::{Attribute, Options};
+use crate::query::Query;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Marker {
+    Query,
+    Invalidate,
+    /// An unmarked method of a proxy.
+    None,
+}
+
+impl Marker {
+    fn attribute(self) -> Attribute {
+        if self == Self::Invalidate { Attribute::Invalidate } else { Attribute::Query }
+    }
+}
+
+pub(crate) fn expand(marker: Marker, arguments: TokenStream, tokens: TokenStream) -> TokenStream {
+    let Ok(mut item) = syn::parse2::<Item>(tokens.clone()) else {
+        let error = not_a_function(marker, &tokens).into_compile_error();
+        return quote!(#error #tokens);
+    };
+    let (block, arguments) = match marker {
+        Marker::None => (syn::parse2(arguments).ok(), TokenStream::new()),
+        _ => (Block::take_from(&mut item.attrs), arguments),
+    };
+    if block.as_ref().is_some_and(|block: &Block| {
+        block.is_broken || (block.is_excluded && marker == Marker::None)
+    }) {
+        return item.into_token_stream();
+    }
+    wrap(marker, arguments, &mut item, block.as_ref()).unwrap_or_else(|error| {
+        let error = error.into_compile_error();
+        quote!(#error #item)
+    })
+}
+
+fn not_a_function(marker: Marker, tokens: &TokenStream) -> Error {
+    let name = marker.attribute().name();
+    let fix = match syn::parse2(tokens.clone()) {
+        Ok(syn::Item::Impl(_)) => {
+            "move it to a method, or write `#[cache_proxy]` for the whole `impl`"
+        }
+        Ok(syn::Item::Trait(_)) => "move it to a method that has a default body",
+        _ => "move it to one",
+    };
+    Error::new(Span::call_site(), format!("`#[{name}]` goes on an async function; {fix}"))
+}
+
+fn wrap(
+    marker: Marker,
+    arguments: TokenStream,
+    item: &mut Item,
+    block: Option<&Block>,
+) -> Result<TokenStream> {
+    let name = marker.attribute().name();
+    let is_marker = |attr: &syn::Attribute| {
+        attr.path()
+            .segments
+            .last()
+            .is_some_and(|it| it.ident == "cached_query" || it.ident == "cache_invalidate")
+    };
+    if let Some(second) = item.attrs.extract_if(.., |attr| is_marker(attr)).last() {
+        let message = "a function is either one `#[cached_query]` or one `#[cache_invalidate]`; keep one attribute";
+        return Err(Error::new(second.path().span(), message));
+    }
+    if block.is_some_and(|block| block.is_excluded) {
+        let method = &item.sig.ident;
+        let message = format!(
+            "`{method}` is named in the block's `exclude(..)` but has `#[{name}]`; remove one of the two"
+        );
+        return Err(Error::new(Span::call_site(), message));
+    }
+    let own = marker.attribute().parse(arguments)?;
+    let defaults = block.map(Block::defaults).transpose()?.unwrap_or_else(Options::default);
+
+    // The first has every parameter, so the options are checked against that one.
+    let mut expanded = TokenStream::new();
+    for (position, variant) in item.clone().for_each_cfg().into_iter().enumerate() {
+        let function = Function::new(variant, name)?;
+        let wrapped = if marker == Marker::Invalidate {
+            Write::new(&function, own.clone(), defaults.clone(), block).map(|write| write.expand())
+        } else {
+            let options = own.clone().over(defaults.clone()).settle()?;
+            let query =
+                Query { function: &function, options, block, is_marked: marker == Marker::Query };
+            query.validate(position == 0).and_then(|()| query.expand())
+        };
+        expanded.extend(match wrapped {
+            Ok(wrapped) => function.finish(&wrapped),
+            Err(error) if position == 0 => return Err(error),
+            // An error that only this variant has must count only if it is the one that is built.
+            Err(error) => function.finish(&error.into_compile_error()),
+        });
+    }
+    Ok(expanded)
+}

@@ -1,0 +1,94 @@
+//! The handover of a body that may also run in the background.
+//!
+//! One copy of the body serves both ways. It becomes a function pointer that is generic over the
+//! lifetime of its borrows, which are the caller's in the foreground and point at owned copies in
+//! the background.
+
+use proc_macro2::TokenStream;
+use quote::{format_ident, quote_spanned};
+use syn::Index;
+
+use crate::emit::{Handover, code};
+use crate::function::{Input, Passing};
+use crate::options::Options;
+use crate::tokens::generated;
+
+/// Statements that end in the call's future. `key` writes the key from the rebound inputs.
+pub(super) fn run(options: &Options, handover: &Handover<'_>, key: &TokenStream) -> TokenStream {
+    let runtime = options.runtime();
+    let (typed, body, detach) =
+        (typed(&runtime, handover), handover.body(), detach(options, handover, key));
+    code! {
+        #typed
+        let __cache_body = __cache_typed(&__cache_inputs, __cache_returns, |__cache_inputs, _| #runtime::Box::pin(#body));
+        let __cache_detach = #detach;
+        #runtime::run(__cache_call, __cache_shape, __cache_inputs, move |__cache_inputs| __cache_body(__cache_inputs, &()), __cache_detach)
+    }
+}
+
+/// A function that gives a closure the pointer's type. It infers each input's own, which a
+/// pattern or an `impl Trait` leaves unwritten.
+fn typed(runtime: &TokenStream, handover: &Handover<'_>) -> TokenStream {
+    let parameter = |index: &Index| format_ident!("__I{}", index.index);
+    let parameters = handover.unpack(|input, _, index| {
+        let (parameter, maybe_sized) = (
+            parameter(&index),
+            (input.passing != Passing::Value).then(|| code!(: ?::core::marker::Sized)),
+        );
+        code!(#parameter #maybe_sized,)
+    });
+    let inputs = |lifetime: TokenStream| {
+        handover.tuple(|input, _, index| match (input.passing, parameter(&index)) {
+            (Passing::Value, ty) => code!(#ty),
+            (Passing::Borrow, ty) => code!(&#lifetime #ty),
+            (Passing::OptionalBorrow, ty) => code!(::core::option::Option<&#lifetime #ty>),
+        })
+    };
+    let (given, lent) = (inputs(code!('_)), inputs(code!('__a)));
+    let pointer = code!(for<'__a> fn(#lent, &'__a ()) -> #runtime::BoxFuture<'__a, __R>);
+    code! {
+        fn __cache_typed<#parameters __R, __T, __E>(_: &#given, _: #runtime::Returns<__R, __T, __E>, __cache_body: #pointer) -> #pointer {
+            __cache_body
+        }
+    }
+}
+
+fn detach(options: &Options, handover: &Handover<'_>, key: &TokenStream) -> TokenStream {
+    let (runtime, repeats) = (options.runtime(), options.bg_update.is_some());
+    let owned = handover.tuple(|Input { ident, passing, .. }, name, mut index| {
+        let at = generated(ident.span());
+        index.span = at;
+        match passing {
+            Passing::Value if repeats => quote_spanned!(at=> #runtime::repeated(&__cache_inputs.#index)),
+            Passing::Value => quote_spanned!(at=> #runtime::moved(__cache_inputs.#index)),
+            Passing::Borrow if handover.receiver.as_ref() == Some(name) => {
+                quote_spanned!(at=> #runtime::own_receiver(__cache_inputs.#index))
+            }
+            Passing::Borrow => quote_spanned!(at=> #runtime::own(__cache_inputs.#index)),
+            Passing::OptionalBorrow => quote_spanned!(at=> __cache_inputs.#index.map(|__cache_input| #runtime::own(__cache_input))),
+        }
+    });
+    let lend = handover.unpack(|input, name, index| match input.passing {
+        Passing::Value if repeats => code!(let #name = __cache_owned.#index.0;),
+        Passing::Value => code!(let #name = __cache_owned.#index;),
+        Passing::Borrow => code!(let #name = __cache_owned.#index.lend();),
+        Passing::OptionalBorrow => {
+            code!(let #name = __cache_owned.#index.as_ref().map(#runtime::Owned::lend);)
+        }
+    });
+    let lent = handover.tuple(|_, name, _| name.clone());
+    let make = if repeats { code!(cloning) } else { code!(moving) };
+    code! {
+        #runtime::#make(&__cache_inputs, |__cache_inputs| #owned, move |__cache_owned, __cache_check| {
+            #[allow(clippy::used_underscore_binding, clippy::no_effect_underscore_binding)]
+            let __cache_future = async move {
+                #lend
+                if !__cache_check.passes(|__cache_key| { #key }) {
+                    return ::core::option::Option::None;
+                }
+                ::core::option::Option::Some(__cache_body(#lent, &()).await)
+            };
+            #runtime::Box::pin(__cache_future)
+        })
+    }
+}

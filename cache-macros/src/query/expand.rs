@@ -1,0 +1,206 @@
+//! The body of a cached function: describe the call site, encode the key, hand the body over.
+
+use proc_macro2::{Ident, TokenStream};
+use quote::{ToTokens, quote_spanned};
+use syn::spanned::Spanned;
+use syn::{Expr, Result, TypeParamBound, WherePredicate};
+
+use super::{Query, background};
+use crate::emit::{self, Handover, code};
+use crate::function::with_receiver;
+use crate::options::{Given, bare};
+use crate::tokens::generated;
+use crate::{tags, types};
+
+impl Query<'_> {
+    /// Fails only on a tag that names nothing.
+    pub(crate) fn expand(&self) -> Result<TokenStream> {
+        let (function, options) = (self.function, &self.options);
+        let (runtime, cache) = (options.runtime(), emit::cache(options, function));
+        let (site, returns, shape, rules) =
+            (self.site(), self.returns(), self.shape(), function.localize(self.rules()));
+        let tags = tags::statements(&options.tags, function)?;
+        let bypass_if = options.bypass_if.iter().map(|it| function.localize(&it.value));
+        let key = self.key(function.receiver.as_ref().map(|it| &it.ident));
+
+        let handover = Handover::new(function, options.background().is_some());
+        let pack = handover.pack();
+        let run = if options.background().is_some() {
+            background::run(options, &handover, &self.key(handover.receiver.as_ref()))
+        } else {
+            let body = handover.body();
+            code!(#runtime::run(__cache_call, __cache_shape, __cache_inputs, move |__cache_inputs| #body, #runtime::Never))
+        };
+        // All but the boxed future ends before the `await`, and so stays out of the caller's.
+        Ok(code! {
+            let __cache_future = {
+                use #runtime::prelude::*;
+                static __CACHE_SITE: #runtime::Site = #site;
+                #returns
+                #[allow(clippy::used_underscore_binding)]
+                let __cache_call = match #runtime::lookup(
+                    &__CACHE_SITE,
+                    || (),
+                    #cache,
+                    __cache_returns,
+                    |__cache_key| { #(__cache_key.bypass_if(#bypass_if);)* #key },
+                    |__cache_plan| { #rules #tags },
+                ) {
+                    ::core::result::Result::Ok(__cache_output) => return __cache_output,
+                    ::core::result::Result::Err(__cache_call) => __cache_call,
+                };
+                let __cache_shape = #shape;
+                #pack
+                #run
+            };
+            __cache_future.await
+        })
+    }
+
+    fn site(&self) -> TokenStream {
+        fn optional(value: Option<impl ToTokens>) -> TokenStream {
+            value.map_or(
+                code!(::core::option::Option::None),
+                |value| code!(::core::option::Option::Some(#value)),
+            )
+        }
+        let (options, runtime) = (&self.options, self.options.runtime());
+        let name = optional(options.name.as_ref().map(|it| &it.value));
+        let prefix = optional(options.prefix.as_ref().map(|it| &it.value));
+        let block =
+            self.block.filter(|_| options.concurrency.as_ref().is_some_and(|it| it.inherited));
+        let block = optional(
+            block
+                .map(|block| &block.id)
+                .map(|id| code!(::core::concat!(::core::module_path!(), #id))),
+        );
+        code!(#runtime::Site { name: #name, prefix: #prefix, block: #block })
+    }
+
+    /// Statements that write the key, with `self` going by the name `receiver`.
+    fn key(&self, receiver: Option<&Ident>) -> TokenStream {
+        let runtime = self.options.runtime();
+        let expressions = self.options.key.iter().map(|it| &it.value).chain(&self.options.vary);
+        // The elements of a tuple are borrowed one by one, so that building it moves nothing.
+        let elements = expressions.flat_map(|expr| match bare(expr) {
+            Expr::Tuple(tuple) => tuple.elems.iter().collect(),
+            _ => vec![expr],
+        });
+        let elements = elements.map(|expr| with_receiver(expr.to_token_stream(), receiver));
+        let parts = self.keyed_inputs().map(|input| input.ident.to_token_stream()).chain(elements);
+        parts.map(|part| quote_spanned!(generated(part.span())=> #runtime::key_part(__cache_key, &(#part));)).collect()
+    }
+
+    /// Statements that put the options that are plain values into `__cache_plan`.
+    fn rules(&self) -> TokenStream {
+        let (options, runtime) = (&self.options, self.options.runtime());
+        let some = |value: &dyn ToTokens| code!(::core::option::Option::Some(#value));
+        let pace = options.bg_update.as_ref().map(|it| {
+            let (names, values): (Vec<_>, Vec<_>) = it.value.iter().flatten().cloned().unzip();
+            code!(#runtime::BgUpdate::new()#(.#names(#values))*)
+        });
+        let local_ttl = options.remote.iter().flat_map(|it| it.value.iter().flatten()).next();
+        let rules = [
+            (code!(ttl), options.lifetime().map(|it| some(it))),
+            (code!(swr), options.swr.as_ref().map(|it| it.value.to_token_stream())),
+            (code!(none_ttl), options.none_ttl.as_ref().map(|it| some(&it.value))),
+            (code!(jitter), options.jitter.as_ref().map(|_| code!(true))),
+            (code!(fallback), options.fallback.as_ref().map(|it| it.value.to_token_stream())),
+            (code!(fallback_first), options.fallback_first.as_ref().map(|_| code!(true))),
+            (code!(bg_update), pace.map(|it| some(&it))),
+            (code!(concurrency), options.concurrency.as_ref().map(|it| some(&it.value))),
+            (code!(max_wait), options.max_wait.as_ref().map(|it| it.value.to_token_stream())),
+            (code!(local_ttl), local_ttl.map(|(_, it)| some(it))),
+        ];
+        rules
+            .into_iter()
+            .filter_map(|(rule, value)| {
+                value.map(|value| code!(__cache_plan.rules.#rule = #value;))
+            })
+            .collect()
+    }
+
+    /// Statements that bind `__cache_returns`, and check what the options ask of the return type.
+    fn returns(&self) -> TokenStream {
+        let (options, runtime) = (&self.options, self.options.runtime());
+        let (output, at_value) =
+            (types::nameable(&self.function.output), emit::value_span(self.function));
+        // An `impl Trait` is not known yet, and would pass for the first thing that it is asked.
+        let borrows = (!matches!(output, syn::Type::Infer(_))).then(|| code!(&&));
+        let mut statements = quote_spanned! {at_value=>
+            let __cache_returns = (#borrows #runtime::of::<#output>()).cache_output().returns();
+        };
+        if let Some(Given { name, inherited: false, .. }) = &options.fallback {
+            statements
+                .extend(quote_spanned!(generated(name.span())=> __cache_returns.is_fallible();));
+        }
+        if let Some(Given { name, inherited: false, .. }) = &options.none_ttl {
+            statements
+                .extend(quote_spanned!(generated(name.span())=> __cache_returns.is_optional();));
+        }
+        if !self.is_marked && self.has_known_value() {
+            statements.extend(quote_spanned!(at_value=> #runtime::is_read(&(&&__cache_returns.value()).cache_content());));
+        }
+        statements
+    }
+
+    fn has_known_value(&self) -> bool {
+        !types::contents(&self.function.output).has_impl_trait
+    }
+
+    /// The options that depend on the return type.
+    fn shape(&self) -> TokenStream {
+        let (options, runtime) = (&self.options, self.options.runtime());
+        let mut shape = code!(__cache_returns.shape());
+        if let Some(Given { value, .. }) = &options.cache_if {
+            shape.extend(code!(.cache_if(#value)));
+        }
+        if let Some(Given { value, .. }) = &options.weigh {
+            shape.extend(code!(.weigh(#value)));
+        } else if self.has_known_value() {
+            shape.extend(code!(.weigh_if_possible((&&&__cache_returns.value()).cache_weigh())));
+        }
+        if options.none_ttl.is_some() {
+            shape.extend(code!(.none_if((&&__cache_returns.value()).cache_is_none())));
+        }
+        if let Some(Given { value, inherited, .. }) = &options.fallback_if {
+            shape.extend(match self.block.and_then(|block| block.a_result.first()).filter(|_| *inherited) {
+                // On a method that cannot fail, the closure is checked against another's error.
+                Some(result) => code!(.fallback_if_fallible((&&__cache_returns.error()).cache_covers(#runtime::of::<#result>()), #value)),
+                None => code!(.fallback_if(#value)),
+            });
+        }
+        if types::error_is_static(&self.function.output, |name| self.may_borrow(name)) {
+            shape.extend(code!(.shared_error((&&__cache_returns.error()).cache_share())));
+        }
+        if options.remote.is_some() {
+            shape.extend(quote_spanned!(emit::value_span(self.function)=> .remote()));
+        }
+        shape
+    }
+
+    /// Whether `name` may be a type parameter that is not `'static`. Outside a proxy, those of the
+    /// `impl` cannot be seen, and are known by their look.
+    fn may_borrow(&self, name: &Ident) -> bool {
+        let generics = &self.function.item.sig.generics;
+        if let Some(parameter) = generics.type_params().find(|it| it.ident == *name) {
+            let predicates = generics.where_clause.iter().flat_map(|clause| &clause.predicates);
+            let more = predicates.filter_map(|predicate| match predicate {
+                WherePredicate::Type(it)
+                    if types::last_segment(&it.bounded_ty).is_some_and(|it| it.ident == *name) =>
+                {
+                    Some(&it.bounds)
+                }
+                _ => None,
+            });
+            let mut bounds = more.flatten().chain(&parameter.bounds);
+            return !bounds.any(
+                |bound| matches!(bound, TypeParamBound::Lifetime(it) if it.ident == "static"),
+            );
+        }
+        match self.block {
+            Some(block) => block.type_parameters.contains(name),
+            None => name.to_string().trim_end_matches(char::is_numeric).len() == 1,
+        }
+    }
+}

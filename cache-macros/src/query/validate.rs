@@ -1,0 +1,152 @@
+//! Misuse that can be seen without types.
+
+use syn::ext::IdentExt;
+use syn::{Error, Result};
+
+use super::Query;
+use crate::function::{Input, Passing};
+use crate::options::string;
+use crate::tokens::suggestion;
+use crate::{emit, types};
+
+const WRITING_VERBS: &[&str] =
+    &["create", "insert", "update", "upsert", "delete", "remove", "save", "set", "add"];
+
+impl Query<'_> {
+    /// `has_all_inputs` is false where a `cfg` has left some out.
+    pub(crate) fn validate(&self, has_all_inputs: bool) -> Result<()> {
+        if !self.is_marked {
+            self.check_is_read()?;
+        }
+        if has_all_inputs {
+            self.check_skip()?;
+        }
+        self.check_key()?;
+        self.check_value()?;
+        self.check_background()?;
+        let options = &self.options;
+        let expressions = [&options.key, &options.cache, &options.bypass_if]
+            .into_iter()
+            .flatten()
+            .map(|it| &it.value);
+        emit::check_receiver(self.function, expressions.chain(&options.vary).chain(&options.tags))
+    }
+
+    fn check_is_read(&self) -> Result<()> {
+        let (function, name) = (self.function, &self.function.item.sig.ident);
+        let text = name.unraw().to_string();
+        let verb = text.split('_').find(|word| !word.is_empty()).unwrap_or_default();
+        let reason = if function
+            .receiver
+            .as_ref()
+            .is_some_and(|it| types::contents(&it.ty).mutable_borrow.is_some())
+        {
+            "it takes `&mut self`".into()
+        } else if types::is_unit(types::value_of(&function.output)) {
+            "it returns nothing".into()
+        } else if WRITING_VERBS.contains(&verb) {
+            format!("its name begins with `{verb}`")
+        } else {
+            return Ok(());
+        };
+        let message = format!(
+            "`{name}` looks like a write, because {reason}, and caching a write would lose it\n\
+             help: mark it `#[cache_invalidate]` to drop this block's entries when it runs\n\
+             help: or add `exclude({name})` to `#[cache_proxy]` to leave it alone\n\
+             help: or mark it `#[cached_query]` if it really is a read"
+        );
+        Err(Error::new(name.span(), message))
+    }
+
+    fn check_skip(&self) -> Result<()> {
+        let own = self.options.skip.iter().filter(|name| !name.inherited).map(|name| &name.value);
+        for name in own {
+            let text = name.unraw().to_string();
+            if text == "self" {
+                return Err(Error::new(
+                    name.span(),
+                    "`self` is never part of the key; remove it from `skip`",
+                ));
+            } else if self.function.input(&text).is_none() {
+                let fix = suggestion(&text, &self.function.input_names(), "arguments");
+                let message = format!(
+                    "`{}` has no argument `{name}` to skip; {fix}",
+                    self.function.item.sig.ident
+                );
+                return Err(Error::new(name.span(), message));
+            }
+        }
+        Ok(())
+    }
+
+    fn check_key(&self) -> Result<()> {
+        for Input { ident, ty, .. } in self.keyed_inputs() {
+            if types::contents(ty).mutable_borrow.is_some() {
+                let message = format!(
+                    "`{ident}` is a `&mut`, and a hit would skip whatever the body does to it; take it by `&`, or write `skip({ident})` if it is a connection or the like"
+                );
+                return Err(Error::new_spanned(ty, message));
+            }
+        }
+        // Other attributes take code in strings. Here it would be one constant key for all calls.
+        let texts = self
+            .options
+            .key
+            .iter()
+            .map(|it| &it.value)
+            .chain(&self.options.vary)
+            .filter_map(string);
+        for text in texts {
+            let value = text.value();
+            let first_word =
+                value.trim_start_matches(['#', '&']).split(['.', ',']).next().unwrap_or_default();
+            if value.contains(['{', '('])
+                || first_word == "self"
+                || self.function.input(first_word).is_some()
+            {
+                let message = "this is a constant string, the same for every call; write plain Rust without quotes, as in `id` or `(self.tenant, id)`";
+                return Err(Error::new(text.span(), message));
+            }
+        }
+        Ok(())
+    }
+
+    fn check_value(&self) -> Result<()> {
+        let Some(borrow) = types::borrow_in_value(&self.function.output) else { return Ok(()) };
+        let message = "a cached value outlives the call, so it cannot borrow; return an owned type, such as `String` or `Arc<str>` for `&str`";
+        Err(Error::new(borrow, message))
+    }
+
+    fn check_background(&self) -> Result<()> {
+        let Some(option) = self.options.background() else { return Ok(()) };
+        for Input { ident, ty, passing, is_named, .. } in
+            self.function.receiver.iter().chain(&self.function.inputs)
+        {
+            let pointee = types::as_borrow(ty)
+                .or(types::as_optional_borrow(ty))
+                .filter(|_| *passing != Passing::Value);
+            let fix = if types::contents(ty).mutable_borrow.is_some() {
+                "a `&mut` cannot go along; take it by `&`, or pass a pool in place of a connection"
+            } else if types::contents(pointee.map_or(ty, |reference| &reference.elem))
+                .borrow
+                .is_some()
+            {
+                "a borrow inside another type cannot be made owned; take `&T`, `Option<&T>` or an owned type"
+            } else {
+                continue;
+            };
+            let name = if ident == "__self" {
+                "self".into()
+            } else if *is_named {
+                ident.to_string()
+            } else {
+                "_".into()
+            };
+            let message = format!(
+                "`{option}` runs the body in the background with its own `{name}`, and {fix}; or remove `{option}`"
+            );
+            return Err(Error::new_spanned(ty, message));
+        }
+        Ok(())
+    }
+}

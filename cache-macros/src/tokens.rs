@@ -1,0 +1,112 @@
+//! Work on tokens, for code that need not parse: a half-typed body, or the inside of a macro.
+
+use proc_macro2::{Delimiter, Group, Ident, Spacing, Span, TokenStream, TokenTree};
+
+/// Shown at `at` in errors, but generated as far as hygiene and lints are concerned.
+pub(crate) fn generated(at: Span) -> Span {
+    Span::mixed_site().located_at(at)
+}
+
+/// The first identifier with this name, at any depth.
+pub(crate) fn find_ident(tokens: TokenStream, name: &str) -> Option<Ident> {
+    tokens.into_iter().find_map(|token| match token {
+        TokenTree::Ident(ident) if ident == name => Some(ident),
+        TokenTree::Group(group) => find_ident(group.stream(), name),
+        _ => None,
+    })
+}
+
+fn regroup(group: &Group, stream: TokenStream) -> TokenTree {
+    let mut changed = Group::new(group.delimiter(), stream);
+    changed.set_span(group.span());
+    changed.into()
+}
+
+/// Puts `replacement` wherever the identifier `name` is.
+pub(crate) fn substitute(
+    tokens: TokenStream,
+    name: &str,
+    replacement: &TokenStream,
+) -> TokenStream {
+    let replace = |token| match token {
+        TokenTree::Ident(ident) if ident == name => replacement.clone(),
+        TokenTree::Group(group) => {
+            regroup(&group, substitute(group.stream(), name, replacement)).into()
+        }
+        token => token.into(),
+    };
+    tokens.into_iter().map(replace).collect()
+}
+
+/// Calls `rename` for each `self` that means the function's receiver, and puts its result there.
+pub(crate) fn rename_self(
+    tokens: TokenStream,
+    rename: &mut dyn FnMut(&Ident) -> Ident,
+) -> TokenStream {
+    let mut tokens: Vec<_> = tokens.into_iter().collect();
+    // A nested function has a `self` of its own, and in a `use` it is a module.
+    let mut in_item = false;
+    for position in 0..tokens.len() {
+        let next = tokens.get(position + 1);
+        let previous = position.checked_sub(1).map(|position| &tokens[position]);
+        match &tokens[position] {
+            TokenTree::Ident(ident) if ident == "fn" || ident == "use" => {
+                in_item |= matches!(next, Some(TokenTree::Ident(_)))
+                    || is_punct(next, ':', Spacing::Joint);
+            }
+            TokenTree::Punct(punct) if punct.as_char() == ';' => in_item = false,
+            TokenTree::Group(group) if in_item => in_item = group.delimiter() != Delimiter::Brace,
+            TokenTree::Group(group) if find_ident(group.stream(), "self").is_some() => {
+                tokens[position] = regroup(group, rename_self(group.stream(), rename));
+            }
+            TokenTree::Ident(ident) if ident == "self" && !in_item => {
+                let is_path = is_punct(next, ':', Spacing::Joint);
+                // `, self = ..` names a field of a span, as `#[instrument]` writes it.
+                let is_field =
+                    is_punct(previous, ',', Spacing::Alone) && is_punct(next, '=', Spacing::Alone);
+                if !is_path && !is_field {
+                    tokens[position] = rename(ident).into();
+                }
+            }
+            _ => {}
+        }
+    }
+    tokens.into_iter().collect()
+}
+
+fn is_punct(token: Option<&TokenTree>, character: char, spacing: Spacing) -> bool {
+    matches!(token, Some(TokenTree::Punct(punct)) if punct.as_char() == character && punct.spacing() == spacing)
+}
+
+/// The first `self` that means the function's receiver.
+pub(crate) fn find_self(tokens: TokenStream) -> Option<Ident> {
+    let mut found = None;
+    rename_self(tokens, &mut |ident| found.get_or_insert_with(|| ident.clone()).clone());
+    found
+}
+
+/// The candidate that `name` is most likely a slip for.
+pub(crate) fn nearest<S: AsRef<str>>(
+    name: &str,
+    candidates: impl IntoIterator<Item = S>,
+) -> Option<S> {
+    let distance = |candidate: &S| {
+        let candidate = candidate.as_ref();
+        let extends = name.len().min(candidate.len()) > 2
+            && (name.starts_with(candidate) || candidate.starts_with(name));
+        let distance = strsim::damerau_levenshtein(name, candidate);
+        (extends || distance <= name.len().div_ceil(3)).then_some(distance)
+    };
+    let ranked =
+        candidates.into_iter().filter_map(|candidate| Some((distance(&candidate)?, candidate)));
+    ranked.min_by_key(|(distance, _)| *distance).map(|(_, candidate)| candidate)
+}
+
+/// The end of a message about a `name` that is none of `known`, which are `what`.
+pub(crate) fn suggestion(name: &str, known: &[String], what: &str) -> String {
+    match nearest(name, known) {
+        Some(nearest) => format!("did you mean `{nearest}`?"),
+        None if known.is_empty() => format!("there are no {what}, so remove it"),
+        None => format!("the {what} are `{}`", known.join("`, `")),
+    }
+}

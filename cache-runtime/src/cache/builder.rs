@@ -1,0 +1,87 @@
+//! Setting a cache up.
+
+use std::fmt;
+use std::time::{Duration, Instant};
+
+use super::Cache;
+use crate::clock::Clock;
+use crate::engine::{Handle, MakeTier, Settings};
+
+/// A period of zero would keep a core busy.
+const MIN_PERIOD: Duration = Duration::from_millis(1);
+
+/// Makes a [`Cache`] with other than the default settings.
+///
+/// ```
+/// let cache = cache_runtime::Cache::builder().max_entries(10_000).max_bytes(64 << 20).build();
+/// ```
+#[derive(Default)]
+#[must_use]
+pub struct CacheBuilder {
+    pub(super) settings: Settings,
+    clock: Clock,
+    pub(crate) tier: Option<MakeTier>,
+}
+
+impl CacheBuilder {
+    /// The most entries in memory, over all functions. The default is 100,000.
+    pub fn max_entries(mut self, entries: usize) -> Self {
+        self.settings.budget.entries = entries;
+        self
+    }
+
+    /// The most bytes in memory, as the entries are weighed. The default is 256 MiB.
+    pub fn max_bytes(mut self, bytes: usize) -> Self {
+        self.settings.budget.bytes = bytes;
+        self
+    }
+
+    /// A heavier value is returned, not stored, and reported. The default is 8 MiB.
+    pub fn max_entry_bytes(mut self, bytes: usize) -> Self {
+        self.settings.max_entry_bytes = bytes;
+        self
+    }
+
+    /// The most entries that the sweep keeps only as a fallback. The default is 10,000.
+    pub fn max_fallback_entries(mut self, entries: usize) -> Self {
+        self.settings.budget.spares = entries;
+        self
+    }
+
+    /// The most entries in one request scope. A full scope admits no more. The default is 10,000.
+    pub fn scope_limit(mut self, entries: usize) -> Self {
+        self.settings.scope_limit = entries;
+        self
+    }
+
+    /// How often expired and invalidated entries are freed. The default is 1 s, the least 1 ms.
+    pub fn check_period(mut self, period: Duration) -> Self {
+        self.settings.check_period = period.max(MIN_PERIOD);
+        self
+    }
+
+    /// How often subscribers get [`Event::Stats`](crate::Event::Stats). The default is 60 s, the
+    /// least 1 ms.
+    pub fn stats_interval(mut self, interval: Duration) -> Self {
+        self.settings.stats_interval = interval.max(MIN_PERIOD);
+        self
+    }
+
+    /// The clock that entries age by, which must not run backwards. The default is tokio's, so a
+    /// test with a paused clock needs none. Waits and periods always run on tokio's timer.
+    pub fn clock(mut self, now: impl Fn() -> Instant + Send + Sync + 'static) -> Self {
+        self.clock = Clock::injected(now);
+        self
+    }
+
+    /// Makes the cache. It needs no runtime: background work starts with the first call in one.
+    pub fn build(self) -> Cache {
+        Cache { handle: Handle::new(self.settings, self.clock, self.tier) }
+    }
+}
+
+impl fmt::Debug for CacheBuilder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("CacheBuilder").field("settings", &self.settings).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,77 @@
+//! An entry as `invalidate_where` shows it.
+
+use std::fmt;
+use std::time::Duration;
+
+use crate::clock::Now;
+use crate::entry::{Meta, Route};
+use crate::key::Key;
+use crate::tags::Kind;
+
+/// An entry in memory, without its arguments and its value.
+/// See [`Cache::invalidate_where`](crate::Cache::invalidate_where).
+pub struct EntryInfo<'a> {
+    pub(super) meta: &'a Meta,
+    pub(super) now: Now,
+}
+
+impl<'a> EntryInfo<'a> {
+    /// The function's name, as in the statistics.
+    pub fn function(&self) -> &'a str {
+        self.meta.function.name()
+    }
+
+    /// The entry's own prefix, and none that bubbled up from nested calls.
+    pub fn prefix(&self) -> Option<&'a str> {
+        let function = &self.meta.function;
+        // At run time a prefix is the first of the marks, and an empty one stands for none.
+        let has_one = function.prefix.is_some() || function.family.is_some();
+        let label = self.meta.labels(Kind::Prefix).next().filter(|_| has_one)?;
+        Some(&*label.text).filter(|prefix| !prefix.is_empty())
+    }
+
+    /// The entry's key.
+    pub fn key(&self) -> Key {
+        self.meta.function.key(&self.meta.key)
+    }
+
+    /// The entry's tags, with those that bubbled up.
+    pub fn tags(&self) -> impl Iterator<Item = &'a str> + use<'a> {
+        self.meta.labels(Kind::Tag).map(|label| &*label.text)
+    }
+
+    /// The time since its load ended.
+    pub fn age(&self) -> Duration {
+        self.meta.time(self.now).since(self.meta.loaded_at)
+    }
+
+    /// What it weighs in bytes, with its key and bookkeeping.
+    pub fn size(&self) -> usize {
+        self.meta.weight
+    }
+
+    /// The request's method, if this is a cached HTTP response.
+    pub fn method(&self) -> Option<&'a str> {
+        self.route().map(|route| &*route.method)
+    }
+
+    /// The request's path without the query, if this is a cached HTTP response.
+    pub fn path(&self) -> Option<&'a str> {
+        self.route().map(|route| &*route.path)
+    }
+
+    fn route(&self) -> Option<&'a Route> {
+        self.meta.extra.as_ref()?.route.as_deref()
+    }
+}
+
+impl fmt::Debug for EntryInfo<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("EntryInfo")
+            .field("function", &self.function())
+            .field("key", &self.key())
+            .field("age", &self.age())
+            .field("size", &self.size())
+            .finish_non_exhaustive()
+    }
+}

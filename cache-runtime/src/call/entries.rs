@@ -1,0 +1,103 @@
+//! Making the entry for a value.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Call, Values};
+use crate::clock::{Now, Time, Timeline};
+use crate::entry::{AnyValue, Entry, Extra, Meta, Warm};
+use crate::error::Error;
+use crate::key::KeyWords;
+use crate::load::Load;
+use crate::memory::BYTES_PER_ENTRY;
+use crate::tags::Mark;
+
+/// The bytes that a label's record takes beside its text.
+const BYTES_PER_LABEL: usize = 80;
+
+/// When a value was loaded, and until when it is of use.
+#[derive(Clone, Copy)]
+pub(super) struct Life {
+    pub(super) now: Now,
+    pub(super) loaded_at: Time,
+    pub(super) fresh_until: Time,
+    pub(super) keep_until: Time,
+}
+
+/// An entry without its value.
+pub(super) struct Draft<'a> {
+    pub(super) life: Life,
+    pub(super) marks: &'a [Mark],
+    pub(super) weight: usize,
+    pub(super) overdue: bool,
+    pub(super) warm: Option<Arc<Warm>>,
+}
+
+impl Call {
+    /// What an entry for `value` weighs, with its key and bookkeeping.
+    pub(super) fn weigh(
+        &self,
+        values: &dyn Values,
+        value: &AnyValue,
+        marks: &[Mark],
+    ) -> Result<usize, Error> {
+        if self.rules.ttl.is_none() {
+            return Ok(0);
+        }
+        let key = self.key.as_ref().map_or(0, |key| size_of_val(&*key.words));
+        let labels: usize =
+            marks.iter().map(|mark| BYTES_PER_LABEL + mark.record.label.text.len()).sum();
+        let is_plain = marks.is_empty() && self.rules.grace().is_zero();
+        let extra = if is_plain { 0 } else { size_of::<Extra>() };
+        Ok(values
+            .weigh(value)?
+            .saturating_add(BYTES_PER_ENTRY + size_of::<Meta>() + extra + key + labels))
+    }
+
+    pub(super) fn entry(
+        &self,
+        load: &Load,
+        values: &dyn Values,
+        value: &AnyValue,
+        draft: Draft<'_>,
+    ) -> Result<Arc<Entry>, Error> {
+        let Draft { life, marks, weight, overdue, warm } = draft;
+        let local_ttl = self.rules.local_ttl.filter(|_| self.engine.tier.is_some());
+        let keep_until = match local_ttl {
+            Some(Duration::ZERO) => life.loaded_at,
+            Some(local_ttl) => life.keep_until.min(life.now.time.plus(local_ttl)),
+            None => life.keep_until,
+        };
+        let fresh_until = life.fresh_until.min(keep_until);
+        let is_plain = marks.is_empty()
+            && life.now.timeline == Timeline::System
+            && keep_until == fresh_until
+            && load.refresh == 0
+            && !overdue
+            && warm.is_none()
+            && self.route.is_none();
+        let extra = (!is_plain).then(|| Extra {
+            marks: marks.iter().cloned().collect(),
+            warm,
+            timeline: life.now.timeline,
+            stale_until: fresh_until.plus(self.rules.stale_window()).min(keep_until),
+            keep_until,
+            refresh: load.refresh,
+            overdue,
+            route: self.route.clone(),
+        });
+        let meta = Meta {
+            function: Arc::clone(&self.function),
+            key: self
+                .key
+                .as_ref()
+                .map_or_else(KeyWords::new, |key| KeyWords::from_slice(&key.words)),
+            stamp: load.stamp,
+            fresh_until,
+            extra: extra.map(Box::new),
+            loaded_at: life.loaded_at,
+            weight,
+        };
+        values.store(value, meta)
+    }
+}

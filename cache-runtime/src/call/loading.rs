@@ -1,0 +1,251 @@
+//! A load from its ticket to the end of its body.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tracing::instrument::{Instrument, Instrumented};
+use tracing::{Span, info_span};
+
+use super::{Call, Found, Values};
+use crate::clock::{sleep, unless};
+use crate::context::{Context, Within};
+use crate::entry::Warm;
+use crate::error::Error;
+use crate::flights::{Role, Ticket, Waiting};
+use crate::key::OwnedKey;
+use crate::load::{Answer, Ending, Load};
+use crate::stats::{Counter, LoadTimer};
+use crate::tier::Errand;
+
+/// What a body runs in, cached or not: the load that `control` acts on, and that holds its permit.
+pub(crate) struct Frame {
+    pub(crate) call: Arc<Call>,
+    pub(super) load: Arc<Load>,
+    span: Span,
+}
+
+impl Frame {
+    /// For a body that runs uncached. Its tags still bubble up, and its limit still holds.
+    pub(crate) async fn uncached(call: &Arc<Call>) -> Self {
+        let frame = Self { call: Arc::clone(call), load: call.new_load(false), span: Span::none() };
+        if call.limit.is_some() {
+            Box::pin(frame.take_permit()).await;
+        }
+        frame
+    }
+
+    /// Whether it had to queue for it.
+    async fn take_permit(&self) -> bool {
+        let Some(limit) = &self.call.limit else { return false };
+        let callers = self.load.permit_of(limit);
+        let mut permit = limit.try_acquire(callers.as_ref());
+        let queues = permit.is_none();
+        if queues {
+            let acquire = limit.acquire(callers.as_ref());
+            permit = if callers.is_none() && self.load.permits().next().is_some() {
+                // Two limits that are taken in opposite orders would otherwise wait for good.
+                unless(sleep(self.call.rules.max_wait), acquire).await
+            } else {
+                Some(acquire.await)
+            };
+        }
+        self.load.notes.lock().permit = permit;
+        queues
+    }
+
+    pub(crate) fn enter<F>(&self, body: F) -> Instrumented<Within<F>> {
+        let context = Context { load: Some(Arc::clone(&self.load)), ..self.call.context.clone() };
+        Within::new(context, body).instrument(self.span.clone())
+    }
+}
+
+impl Drop for Frame {
+    fn drop(&mut self) {
+        self.load.end();
+    }
+}
+
+/// Why a value is being loaded.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    /// A caller needs it.
+    Call,
+    /// `peek` will take it from the remote store, but not from the body.
+    Peek,
+    /// It is being given by `set`.
+    Set,
+    /// A stale one has just answered.
+    Refresh,
+    /// `bg_update` wants one that is younger than this.
+    Poll(Duration),
+}
+
+impl Purpose {
+    pub(crate) fn is_background(self) -> bool {
+        matches!(self, Self::Refresh | Self::Poll(_))
+    }
+}
+
+/// A load that holds a ticket. Dropping it hands the key to a waiter.
+pub(crate) struct Loading {
+    pub(crate) frame: Frame,
+    pub(super) purpose: Purpose,
+    pub(super) ticket: Option<Ticket>,
+    /// Whether to wait for a load in another process. One that has waited here already does not.
+    pub(crate) is_patient: bool,
+    pub(crate) warm: Option<Arc<Warm>>,
+    pub(super) errand: Option<Box<dyn Errand>>,
+    /// A value from the remote store that is good only as a fallback.
+    pub(super) spare: Option<Answer>,
+    timer: Option<LoadTimer>,
+}
+
+pub(crate) enum Joined {
+    Lead(Loading),
+    Wait { leader: Arc<Load>, waiting: Waiting<(Arc<Load>, Ending)> },
+}
+
+impl Loading {
+    fn new(call: &Arc<Call>, load: Arc<Load>, ticket: Ticket, purpose: Purpose) -> Self {
+        Self {
+            frame: Frame { call: Arc::clone(call), load, span: Span::none() },
+            purpose,
+            ticket: Some(ticket),
+            is_patient: true,
+            warm: None,
+            errand: None,
+            spare: None,
+            timer: None,
+        }
+    }
+
+    /// Leads the key's load, unless it has a leader that `will_do` and whose value the call could use.
+    pub(crate) fn join(
+        call: &Arc<Call>,
+        key: &OwnedKey,
+        purpose: Purpose,
+        will_do: impl FnOnce(&Arc<Load>) -> bool,
+    ) -> Joined {
+        let load = call.new_load(purpose.is_background());
+        let is_of_use = |leader: &Arc<Load>| {
+            will_do(leader)
+                && leader.refresh >= load.refresh
+                && leader.holds()
+                && call.engine.tags.key_holds(key.hash, leader.stamp)
+        };
+        match call.flights(key).join(key.hash, key, &load, is_of_use) {
+            Role::Lead(ticket) => Joined::Lead(Self::new(call, load, ticket, purpose)),
+            Role::Wait(leader, waiting) => Joined::Wait { leader, waiting },
+        }
+    }
+
+    /// A load that neither waits nor is waited for.
+    pub(crate) fn alone(call: &Arc<Call>, key: &OwnedKey, purpose: Purpose) -> Self {
+        let load = call.new_load(false);
+        let mut loading = Self::new(call, load, call.flights(key).go_alone(key.hash, key), purpose);
+        loading.is_patient = false;
+        loading
+    }
+
+    /// Returns what sends this load's waiters back to start another, while it goes on.
+    pub(crate) fn stepping_down(&self) -> impl FnOnce() + Send + use<> {
+        let (call, ticket) = (Arc::clone(&self.frame.call), self.ticket);
+        // A ticket is only unique while its load runs, so this must not be called after that.
+        move || {
+            if let Some((key, ticket)) = call.key.as_ref().zip(ticket) {
+                drop(call.flights(key).step_down(key.hash, key, ticket));
+            }
+        }
+    }
+
+    /// The steps between a ticket and the body. `Some` makes the body unnecessary.
+    pub(crate) async fn prepare(
+        &mut self,
+        values: &dyn Values,
+        may_be_stale: bool,
+    ) -> Option<Found> {
+        // Another load may have ended between the call's look at memory and its ticket.
+        if let Some(found) = self.look_again() {
+            return Some(found);
+        }
+        if self.frame.call.engine.tier.is_some()
+            && let Some(found) = Box::pin(self.fetch(values, may_be_stale)).await
+        {
+            return Some(found);
+        }
+        let runs_body = !matches!(self.purpose, Purpose::Peek | Purpose::Set);
+        if runs_body && self.frame.call.limit.is_some() && Box::pin(self.frame.take_permit()).await
+        {
+            return self.look_again();
+        }
+        None
+    }
+
+    fn look_again(&mut self) -> Option<Found> {
+        let call = &self.frame.call;
+        let reader = call.reader(call.key.as_ref()?);
+        if call.rules.bg_update.is_some() && self.warm.is_none() {
+            let known = reader.entry().and_then(|answer| answer.entry.meta.warm().cloned());
+            self.warm = Some(known.unwrap_or_default());
+        }
+        if matches!(self.purpose, Purpose::Poll(_) | Purpose::Set) {
+            return None;
+        }
+        reader.in_scope().or_else(|| reader.fresh_in_memory())
+    }
+
+    /// Counts the body as started. `cause` is the span that a background load follows from.
+    pub(crate) fn start(&mut self, cause: Option<&Span>) {
+        let function = &self.frame.call.function;
+        function.tally.count(Counter::Update);
+        self.frame.span = if self.purpose.is_background() {
+            function.tally.count(Counter::Background);
+            let span = info_span!(target: "cache_runtime", parent: None, "cache.load", function = function.name(), background = true);
+            span.follows_from(cause.and_then(Span::id));
+            span
+        } else {
+            info_span!(target: "cache_runtime", "cache.load", function = function.name(), background = false)
+        };
+        self.timer = Some(LoadTimer::start());
+    }
+
+    pub(super) fn end_body(&mut self, failed: bool) {
+        self.frame.load.end();
+        let Some(timer) = self.timer.take() else { return };
+        let tally = &self.frame.call.function.tally;
+        timer.stop(tally);
+        if failed {
+            tally.count(if self.purpose.is_background() {
+                Counter::FailedBackground
+            } else {
+                Counter::Failed
+            });
+        }
+    }
+
+    /// Counts a background load as failed for `cause`, which is nothing that its waiters could use.
+    pub(crate) fn abandon(&mut self, cause: Error) -> Error {
+        self.end_body(true);
+        self.leave(None);
+        cause
+    }
+
+    /// Gives the ticket back without a result. No `ending` sends the waiters back to try again.
+    pub(super) fn leave(&mut self, ending: Option<Ending>) {
+        let Frame { call, load, .. } = &self.frame;
+        if let Some((key, ticket)) = call.key.as_ref().zip(self.ticket.take()) {
+            let waiters = call.flights(key).leave(key.hash, key, ticket);
+            if let Some(ending) = ending {
+                waiters.tell(|| (Arc::clone(load), ending));
+            }
+        }
+    }
+}
+
+impl Drop for Loading {
+    fn drop(&mut self) {
+        let panicked = self.ticket.is_some() && std::thread::panicking();
+        self.end_body(panicked);
+        self.leave(panicked.then_some(Ending::Panicked));
+    }
+}

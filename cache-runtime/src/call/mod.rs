@@ -1,0 +1,212 @@
+//! One call that was not a plain hit: what it is, and the steps that it can take.
+
+mod entries;
+mod fetch;
+mod loading;
+mod publish;
+mod reader;
+mod shape;
+
+use std::any::TypeId;
+use std::fmt::{self, Display};
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+pub(crate) use self::loading::{Frame, Joined, Loading, Purpose};
+pub(crate) use self::publish::Verdict;
+pub(crate) use self::reader::{Found, Reader};
+pub(crate) use self::shape::{Hook, Values};
+pub use self::shape::{Returns, Shape, SharedError};
+use crate::context::Context;
+use crate::engine::{Engine, Handle, Target};
+use crate::entry::Route;
+use crate::error::Error;
+use crate::function::{Function, Origin};
+use crate::key::OwnedKey;
+use crate::limit::Limit;
+use crate::load::{Flights, Load};
+use crate::rules::Rules;
+use crate::stats::Phase;
+use crate::tags::{Kind, Label, Mark};
+
+/// The options of a call that are worked out only when it is not a hit.
+#[doc(hidden)]
+#[derive(Debug)]
+pub struct Plan {
+    pub rules: Rules,
+    pub(crate) labels: Vec<Label>,
+    pub(crate) route: Option<Arc<Route>>,
+}
+
+#[doc(hidden)]
+impl Plan {
+    pub(crate) const EMPTY: Self = Self { rules: Rules::DEFAULT, labels: Vec::new(), route: None };
+
+    pub fn tag<T: Display + ?Sized>(&mut self, tag: &T) {
+        self.labels.push(Label::new(Kind::Tag, tag.to_string()));
+    }
+}
+
+#[doc(hidden)]
+pub struct Call {
+    pub(crate) engine: Arc<Engine>,
+    pub(crate) context: Context,
+    pub(crate) function: Arc<Function>,
+    /// `None` if the arguments could not be encoded.
+    pub(crate) key: Option<OwnedKey>,
+    pub(crate) rules: Rules,
+    /// Whether the call may read and write at all.
+    is_cached: bool,
+    /// What the options declare, and the address if there is one.
+    marks: SmallVec<[Mark; 2]>,
+    route: Option<Arc<Route>>,
+    limit: Option<Arc<Limit>>,
+    /// Stands in for the cache's under `ttl = "request"`.
+    request_flights: Option<Arc<Flights>>,
+}
+
+/// What the front ends know of a call.
+pub(crate) struct Description<'a> {
+    pub(crate) cache: Option<&'a Handle>,
+    pub(crate) kind: TypeId,
+    pub(crate) origin: Origin<'a>,
+    pub(crate) key: Option<OwnedKey>,
+    pub(crate) plan: Plan,
+    pub(crate) bypass: bool,
+    /// Makes the call run uncached, and is reported.
+    pub(crate) fault: Option<Error>,
+}
+
+impl Call {
+    pub(crate) fn new(description: Description<'_>) -> Arc<Self> {
+        let Description { cache, kind, origin, key, plan, bypass, fault } = description;
+        let Plan { rules, labels, route } = plan;
+        let context = Context::current();
+        let engine = Arc::clone(&context.cache(cache).engine);
+        engine.keep_up();
+        let function = engine.functions.get(kind, origin);
+
+        let request =
+            context.request.as_ref().filter(|it| rules.ttl.is_none() && it.answers.is_open());
+        let request_flights = request.map(|request| request.flights(&engine));
+        let wants_cache = engine.settings.enabled
+            && !(bypass || context.bypass)
+            && (rules.ttl.is_some() || request_flights.is_some());
+        let is_cached = wants_cache && fault.is_none();
+        if let Some(fault) = fault.filter(|_| wants_cache) {
+            engine.recorder.fault(Some(&function.tally), Phase::Key, fault);
+        }
+
+        let address = engine.tier.as_ref().zip(key.as_ref()).map(|(tier, key)| {
+            let mut prefixes = function.prefix.iter().map(|record| &record.label).chain(&labels);
+            let prefix =
+                prefixes.find(|label| label.kind == Kind::Prefix).map_or("", |label| &label.text);
+            tier.address(prefix, function.remote_name(), function.key(&key.words))
+        });
+        let marks = address
+            .into_iter()
+            .chain(labels)
+            .map(|label| Mark::new(engine.tags.record(label)))
+            .collect();
+        let limit = rules.concurrency.map(|bodies| engine.functions.limit(&function, bodies));
+        Arc::new(Self {
+            engine,
+            context,
+            function,
+            key,
+            rules,
+            is_cached,
+            marks,
+            route,
+            limit,
+            request_flights,
+        })
+    }
+
+    /// The same call in another context.
+    pub(crate) fn within(&self, context: Context) -> Arc<Self> {
+        Arc::new(Self {
+            engine: Arc::clone(&self.engine),
+            context,
+            function: Arc::clone(&self.function),
+            key: self.key.clone(),
+            rules: self.rules.clone(),
+            is_cached: self.is_cached,
+            marks: self.marks.clone(),
+            route: self.route.clone(),
+            limit: self.limit.clone(),
+            request_flights: self.request_flights.clone(),
+        })
+    }
+
+    /// The same call outside its request, for the background.
+    pub(crate) fn detached(&self) -> Arc<Self> {
+        self.within(Context {
+            cache: self.context.cache.as_ref().map(Handle::unowned),
+            ..Context::NONE
+        })
+    }
+
+    /// `None` if the call runs uncached.
+    pub(crate) fn cached_key(&self) -> Option<&OwnedKey> {
+        self.key.as_ref().filter(|_| self.is_cached)
+    }
+
+    pub(crate) fn reader<'a>(&'a self, key: &'a OwnedKey) -> Reader<'a> {
+        Reader { context: &self.context, engine: &self.engine, key: key.as_ref() }
+    }
+
+    fn flights(&self, key: &OwnedKey) -> &Flights {
+        self.request_flights.as_deref().unwrap_or_else(|| self.engine.flights(key.hash))
+    }
+
+    fn address(&self) -> Option<&Label> {
+        self.marks.first().map(|mark| &mark.record.label).filter(|label| label.kind == Kind::Call)
+    }
+
+    /// What drops this call from every tier.
+    pub(crate) fn targets(&self) -> Vec<Target> {
+        let address = self.address().cloned().map(Target::Label);
+        address.into_iter().chain(self.key.clone().map(Target::Key)).collect()
+    }
+
+    /// Whether it is made, however indirectly, by the body of a call with the same key.
+    pub(crate) fn is_reentrant(&self) -> bool {
+        let is_same = |load: &Load| {
+            load.key == self.key && Arc::ptr_eq(&load.function.tags, &self.engine.tags)
+        };
+        self.context.load.as_ref().is_some_and(|parent| parent.chain().any(is_same))
+    }
+
+    fn new_load(&self, background: bool) -> Arc<Load> {
+        let parent = self.context.load.as_ref();
+        let load = Load::new(
+            Arc::clone(&self.function),
+            self.key.clone(),
+            parent,
+            self.context.refresh,
+            background,
+        );
+        if !self.marks.is_empty() {
+            let mut notes = load.notes.lock();
+            for mark in &self.marks {
+                notes.marks.add(mark);
+            }
+        }
+        if let Some(parent) = parent {
+            parent.inherit(&self.function, &self.marks);
+        }
+        Arc::new(load)
+    }
+
+    pub(crate) fn fault(&self, phase: Phase, cause: Error) {
+        self.engine.recorder.fault(Some(&self.function.tally), phase, cause);
+    }
+}
+
+impl fmt::Debug for Call {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Call").field("function", &self.function.name()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,265 @@
+//! The end of a load: what becomes of its value or its error.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use smallvec::SmallVec;
+
+use super::entries::{Draft, Life};
+use super::{Call, Found, Loading, Purpose, Shape, Values};
+use crate::clock::{Now, Time, Timeline};
+use crate::entry::{AnyValue, Entry};
+use crate::error::Error;
+use crate::load::{Answer, Ending};
+use crate::memory::Displaced;
+use crate::stats::{Counter, Phase};
+use crate::tags::Mark;
+use crate::tier::{Reach, Written};
+
+/// What an `Err` means for the key's old value.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Verdict {
+    /// The old value stays, and may answer as a fallback.
+    Cover,
+    /// The error is the truth, so the old value goes.
+    Reject,
+    /// The error stays with its caller, and the old value stays unused.
+    Withhold,
+    /// The load worked, but its result cannot be kept. The old value goes.
+    Decline,
+}
+
+/// How far a value may travel beyond its own caller.
+struct Terms {
+    weight: usize,
+    overdue: bool,
+    /// `None` keeps it out of the shared tiers.
+    lifetime: Option<Duration>,
+    grace: Duration,
+}
+
+impl Loading {
+    /// Supersedes the key's old value in every tier. An error has been reported already.
+    pub(crate) async fn succeed(
+        &mut self,
+        values: &dyn Values,
+        value: &AnyValue,
+    ) -> Result<(), Error> {
+        self.end_body(false);
+        let now = self.frame.call.engine.clock.now();
+        let terms = self.terms(values, value, now);
+        let limit = self.frame.call.engine.entry_limit();
+        let fault = match &terms {
+            Ok(terms) => terms
+                .as_ref()
+                .map(|it| it.weight)
+                .filter(|&bytes| bytes > limit)
+                .map(|bytes| Error::TooLarge { bytes, limit }),
+            Err(cause) => Some(cause.clone()),
+        };
+        fault.iter().for_each(|cause| self.frame.call.fault(Phase::Write, cause.clone()));
+        let terms = terms.unwrap_or(None);
+        // The store comes first. Until it has the value, new callers still wait for this load,
+        // which matters when memory keeps no copy.
+        let mut written = Ok(());
+        if self.errand.is_some() {
+            let shared = terms.as_ref().and_then(|terms| Some((terms.lifetime?, terms.grace)));
+            let value = shared.map(|(lifetime, grace)| Written {
+                value,
+                loaded: now,
+                lifetime,
+                keep: lifetime.saturating_add(grace),
+            });
+            written = Box::pin(self.write_remote(value)).await;
+        }
+        self.write_local(values, value, now, terms);
+
+        let call = &self.frame.call;
+        if self.frame.load.refresh > 0
+            && let Some((tier, address)) = call.engine.tier.as_deref().zip(call.address())
+        {
+            let announcement = tier.invalidate(vec![address.clone()], Reach::Processes);
+            // A store that has just failed must not cost the call a second timeout.
+            if written.is_ok() {
+                written = announcement.await;
+            }
+        }
+        fault.map_or(written, Err)
+    }
+
+    /// `None` keeps the value for its own caller.
+    fn terms(
+        &self,
+        values: &dyn Values,
+        value: &AnyValue,
+        now: Now,
+    ) -> Result<Option<Terms>, Error> {
+        let call = &self.frame.call;
+        let (chosen, overdue, grace, marks) = {
+            let notes = self.frame.load.notes.lock();
+            if notes.marks.overflowed() {
+                return Err(Error::TooManyTags);
+            } else if notes.no_store {
+                return Ok(None);
+            }
+            let grace = if notes.no_grace { Duration::ZERO } else { call.rules.grace() };
+            (notes.ttl, notes.overdue, grace, SmallVec::<[Mark; 2]>::from(notes.marks.as_slice()))
+        };
+        if now.time == Time::NEVER {
+            return Err(Error::Panicked("the clock"));
+        } else if !values.keeps(value)? {
+            return Ok(None);
+        }
+        let (weight, limit) = (call.weigh(values, value, &marks)?, call.engine.entry_limit());
+        let lifetime = call
+            .rules
+            .lifetime(values.is_none(value), chosen)
+            .filter(|_| !overdue && weight <= limit);
+        Ok(Some(Terms { weight, overdue, lifetime, grace }))
+    }
+
+    async fn write_remote(&mut self, value: Option<Written<'_>>) -> Result<(), Error> {
+        let call = &self.frame.call;
+        let ticket = call.key.as_ref().zip(self.ticket);
+        let counts =
+            ticket.is_some_and(|(key, ticket)| call.flights(key).counts(key.hash, key, ticket));
+        let Some(errand) = self.errand.as_mut().filter(|_| counts) else { return Ok(()) };
+        errand.write(value).await
+    }
+
+    fn write_local(
+        &mut self,
+        values: &dyn Values,
+        value: &AnyValue,
+        now: Now,
+        terms: Option<Terms>,
+    ) {
+        let (call, load) = (&self.frame.call, &self.frame.load);
+        let entry = terms.as_ref().and_then(|&Terms { weight, overdue, lifetime, grace }| {
+            let fresh_until = now.time.plus(lifetime.unwrap_or_default());
+            let keep_until = lifetime.map_or(now.time, |_| fresh_until.plus(grace));
+            let marks = SmallVec::<[Mark; 2]>::from(load.notes.lock().marks.as_slice());
+            let life = Life { now, loaded_at: now.time, fresh_until, keep_until };
+            let draft = Draft {
+                life,
+                marks: &marks,
+                weight,
+                overdue,
+                warm: lifetime.and_then(|_| self.warm.clone()),
+            };
+            call.entry(load, values, value, draft)
+                .map_err(|cause| call.fault(Phase::Write, cause))
+                .ok()
+        });
+        let mut answer = entry.map(|entry| Answer { entry, current_at: load.stamp });
+        let shared = answer.clone().filter(|_| terms.is_some_and(|terms| !terms.overdue));
+        let entry = answer.as_ref().map(|answer| &answer.entry);
+        let current_at = self.settle(shared.map_or(Ending::Private, Ending::Value), entry, now);
+
+        let call = &self.frame.call;
+        match (self.purpose, answer.take().zip(call.key.as_ref())) {
+            (Purpose::Call, Some((answer, key))) => {
+                call.reader(key)
+                    .deliver(Found::new(Answer { current_at, ..answer }, Counter::Miss));
+            }
+            (Purpose::Set, Some((answer, key))) => {
+                call.reader(key).remember(Answer { current_at, ..answer })
+            }
+            (Purpose::Call, None) => call.function.tally.count(Counter::Miss),
+            _ => {}
+        }
+    }
+
+    /// Puts `entry` in the place of the key's old one, if this load still counts, and tells the
+    /// waiters. Returns an epoch at which the entry was the key's current value.
+    pub(super) fn settle(
+        &mut self,
+        mut ending: Ending,
+        entry: Option<&Arc<Entry>>,
+        now: Now,
+    ) -> u64 {
+        let (call, load) = (&self.frame.call, &self.frame.load);
+        let (engine, mut current_at) = (&call.engine, load.stamp);
+        let Some((key, ticket)) = call.key.as_ref().zip(self.ticket.take()) else {
+            return current_at;
+        };
+        let entry = entry
+            .filter(|it| it.meta.keep_until() > now.time && it.meta.weight <= engine.entry_limit());
+        let mut displaced = Displaced::default();
+
+        let waiters = call.flights(key).settle(key.hash, key, ticket, |counts| {
+            let is_refresh = load.refresh > 0;
+            if !is_refresh && (!counts || call.rules.ttl.is_none()) {
+                return;
+            }
+            // A `refresh` that has been overtaken still must not leave an older value behind.
+            let is_old = |old: &Arc<Entry>| {
+                old.meta.is(key.as_ref()) && (counts || old.meta.refresh() < load.refresh)
+            };
+            let decide = || {
+                if is_refresh {
+                    let unchanged = counts && engine.tags.key_holds(key.hash, load.stamp);
+                    let replaced_at = engine.tags.invalidate_key(key.hash);
+                    current_at = if unchanged { replaced_at } else { current_at };
+                }
+                let stored = entry.filter(|_| counts && load.holds());
+                if let Some(warm) = &self.warm {
+                    *warm.stored.lock() =
+                        stored.map(|it| (it.meta.stamp, it.meta.marks().to_vec()));
+                }
+                stored.map(|entry| (Arc::clone(entry), entry.meta.stale_until()))
+            };
+            engine.memory.replace(key.hash, is_old, decide, &mut displaced);
+        });
+
+        if let Ending::Value(answer) = &mut ending {
+            answer.current_at = current_at;
+        }
+        waiters.tell(|| (Arc::clone(load), ending));
+        engine.retire(displaced, now);
+        if now.timeline != Timeline::System {
+            engine.wake_sweepers();
+        }
+        current_at
+    }
+
+    /// Ends a load whose body returned `error`, and finds the fallback that may cover it. Nothing
+    /// is awaited, because holding an error across an await could cost the caller its `Send`.
+    pub(crate) fn fail<R, T, E>(
+        &mut self,
+        shape: &Shape<R, T, E>,
+        error: &E,
+    ) -> (Verdict, Option<Found>) {
+        let verdict = shape.verdict(error).unwrap_or_else(|cause| {
+            self.frame.call.fault(Phase::Read, cause);
+            Verdict::Withhold
+        });
+        (verdict, self.fail_with(verdict, shape.share(error)))
+    }
+
+    fn fail_with(&mut self, verdict: Verdict, error: Option<Arc<AnyValue>>) -> Option<Found> {
+        self.end_body(verdict != Verdict::Decline);
+        let (call, coverable) = (Arc::clone(&self.frame.call), verdict == Verdict::Cover);
+        let spare = self.spare.take().filter(|_| coverable);
+        let failed = Ending::Failed { error, coverable, spare: spare.clone() };
+        match verdict {
+            Verdict::Cover | Verdict::Withhold => self.leave(Some(failed)),
+            Verdict::Reject => self.drop_old_value(&call, failed),
+            Verdict::Decline => self.drop_old_value(&call, Ending::Private),
+        }
+        let key = call.key.as_ref().filter(|_| coverable && self.purpose == Purpose::Call)?;
+        call.reader(key).fallback(&call.rules, spare, Counter::Miss)
+    }
+
+    fn drop_old_value(&mut self, call: &Call, ending: Ending) {
+        let is_stored = self.errand.as_ref().is_some_and(|errand| errand.found_any());
+        if let Some((tier, address)) = call.engine.tier.as_deref().zip(call.address()) {
+            if self.frame.load.refresh > 0 {
+                drop(tier.invalidate(vec![address.clone()], Reach::Processes));
+            } else if is_stored {
+                drop(tier.invalidate(vec![address.clone()], Reach::Store));
+            }
+        }
+        self.settle(ending, None, call.engine.clock.now());
+    }
+}

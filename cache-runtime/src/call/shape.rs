@@ -1,0 +1,212 @@
+//! The typed side of a call. The read path works on erased values and reaches their type through
+//! these function pointers, so it is compiled once and not for every cached function.
+
+use std::any::type_name;
+use std::convert::Infallible;
+use std::sync::Arc;
+
+use super::publish::Verdict;
+use crate::entry::{AnyValue, Entry, Meta};
+use crate::error::{Error, guard};
+use crate::tier::Codec;
+
+/// How a return type `R` holds a value `T` or an error `E`.
+pub struct Returns<R, T, E> {
+    pub(crate) split: fn(R) -> Result<T, E>,
+    pub(crate) join: fn(Result<T, E>) -> R,
+    pub(crate) copy: fn(&Entry) -> Option<T>,
+    pub(crate) erase: fn(&T) -> &AnyValue,
+    pub(crate) is_result: bool,
+    store: fn(&AnyValue, Meta) -> Option<Arc<Entry>>,
+}
+
+impl<T: Clone + Send + Sync + 'static, E> Returns<Result<T, E>, T, E> {
+    #[inline]
+    pub(crate) fn result() -> Self {
+        Self::new(|result| result, |result| result, true)
+    }
+}
+
+impl<T: Clone + Send + Sync + 'static> Returns<T, T, Infallible> {
+    #[inline]
+    pub(crate) fn plain() -> Self {
+        Self::new(Ok, |Ok(value)| value, false)
+    }
+}
+
+impl<R, T: Clone + Send + Sync + 'static, E> Returns<R, T, E> {
+    #[inline]
+    fn new(split: fn(R) -> Result<T, E>, join: fn(Result<T, E>) -> R, is_result: bool) -> Self {
+        Self {
+            split,
+            join,
+            copy: |entry| entry.value.downcast_ref().cloned(),
+            erase: |value| value,
+            is_result,
+            store: |value, meta| {
+                Some(Arc::new(Entry { meta, value: value.downcast_ref::<T>()?.clone() }))
+            },
+        }
+    }
+}
+
+#[doc(hidden)]
+impl<R, T, E> Returns<R, T, E> {
+    /// Whether a type parameter has turned out to be a `Result`, whose `Err` would be stored.
+    pub(crate) fn hides_result(&self) -> bool {
+        let result = type_name::<Result<(), ()>>().trim_end_matches("(), ()>");
+        !self.is_result && type_name::<T>().starts_with(result)
+    }
+
+    #[inline]
+    pub fn shape(self) -> Shape<R, T, E> {
+        let values = ValueRules {
+            store: self.store,
+            cache_if: None,
+            weigh: None,
+            is_none: None,
+            codec: None,
+        };
+        Shape { returns: self, values, fallback_if: None, declines: None, shared_error: None }
+    }
+}
+
+impl<R, T, E> Clone for Returns<R, T, E> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<R, T, E> Copy for Returns<R, T, E> {}
+
+/// A callback. Those of the attributes capture nothing, and so cost no allocation.
+pub(crate) enum Hook<A, O> {
+    Plain(fn(&A) -> O),
+    Capturing(Arc<dyn Fn(&A) -> O + Send + Sync>),
+}
+
+impl<A, O> Hook<A, O> {
+    fn call(&self, role: &'static str, argument: &A) -> Result<O, Error> {
+        guard(role, || match self {
+            Self::Plain(hook) => hook(argument),
+            Self::Capturing(hook) => hook(argument),
+        })
+    }
+}
+
+impl<A, O> Clone for Hook<A, O> {
+    fn clone(&self) -> Self {
+        match self {
+            Self::Plain(hook) => Self::Plain(*hook),
+            Self::Capturing(hook) => Self::Capturing(Arc::clone(hook)),
+        }
+    }
+}
+
+/// The options that look at a value.
+pub(crate) struct ValueRules<T> {
+    store: fn(&AnyValue, Meta) -> Option<Arc<Entry>>,
+    pub(crate) cache_if: Option<Hook<T, bool>>,
+    pub(crate) weigh: Option<Hook<T, usize>>,
+    pub(crate) is_none: Option<fn(&T) -> bool>,
+    pub(crate) codec: Option<Codec>,
+}
+
+/// [`ValueRules`] without the type.
+pub(crate) trait Values: Sync {
+    fn keeps(&self, value: &AnyValue) -> Result<bool, Error>;
+    fn weigh(&self, value: &AnyValue) -> Result<usize, Error>;
+    fn is_none(&self, value: &AnyValue) -> bool;
+    fn store(&self, value: &AnyValue, meta: Meta) -> Result<Arc<Entry>, Error>;
+    fn codec(&self) -> Option<Codec>;
+}
+
+impl<T: 'static> Values for ValueRules<T> {
+    fn keeps(&self, value: &AnyValue) -> Result<bool, Error> {
+        self.cache_if
+            .as_ref()
+            .zip(value.downcast_ref())
+            .map_or(Ok(true), |(hook, it)| hook.call("`cache_if`", it))
+    }
+
+    fn weigh(&self, value: &AnyValue) -> Result<usize, Error> {
+        let hook = self.weigh.as_ref().zip(value.downcast_ref());
+        hook.map_or(Ok(size_of::<T>()), |(hook, value)| hook.call("`weigh`", value))
+    }
+
+    fn is_none(&self, value: &AnyValue) -> bool {
+        self.is_none.zip(value.downcast_ref()).is_some_and(|(is_none, value)| is_none(value))
+    }
+
+    fn store(&self, value: &AnyValue, meta: Meta) -> Result<Arc<Entry>, Error> {
+        let role = "the value's `Clone`";
+        guard(role, || (self.store)(value, meta))?.ok_or(Error::Panicked(role))
+    }
+
+    fn codec(&self) -> Option<Codec> {
+        self.codec
+    }
+}
+
+/// Hands copies of an error to those who waited for it.
+pub struct SharedError<E> {
+    share: fn(&E) -> Arc<AnyValue>,
+    receive: fn(&AnyValue) -> Option<E>,
+}
+
+impl<E: Clone + Send + Sync + 'static> SharedError<E> {
+    pub(crate) fn new() -> Self {
+        Self {
+            share: |error| Arc::new(error.clone()),
+            receive: |error| error.downcast_ref().cloned(),
+        }
+    }
+}
+
+/// A return type together with the options that depend on it.
+pub struct Shape<R, T, E> {
+    pub(crate) returns: Returns<R, T, E>,
+    pub(crate) values: ValueRules<T>,
+    pub(crate) fallback_if: Option<Hook<E, bool>>,
+    /// Picks out an `Err` that is no failure, only a result that cannot be kept.
+    pub(crate) declines: Option<fn(&E) -> bool>,
+    pub(crate) shared_error: Option<SharedError<E>>,
+}
+
+impl<R, T, E> Shape<R, T, E> {
+    pub(crate) fn verdict(&self, error: &E) -> Result<Verdict, Error> {
+        if self.declines.is_some_and(|declines| declines(error)) {
+            return Ok(Verdict::Decline);
+        }
+        let covers =
+            self.fallback_if.as_ref().map_or(Ok(true), |hook| hook.call("`fallback_if`", error))?;
+        Ok(if covers { Verdict::Cover } else { Verdict::Reject })
+    }
+
+    pub(crate) fn share(&self, error: &E) -> Option<Arc<AnyValue>> {
+        let shared = self.shared_error.as_ref()?;
+        guard("the error's `Clone`", || (shared.share)(error)).ok()
+    }
+
+    pub(crate) fn receive(&self, error: &AnyValue) -> Option<E> {
+        let shared = self.shared_error.as_ref()?;
+        guard("the error's `Clone`", || (shared.receive)(error)).ok()?
+    }
+}
+
+impl<R, T, E> Clone for Shape<R, T, E> {
+    fn clone(&self) -> Self {
+        let values = &self.values;
+        Self {
+            returns: self.returns,
+            values: ValueRules {
+                cache_if: values.cache_if.clone(),
+                weigh: values.weigh.clone(),
+                ..*values
+            },
+            fallback_if: self.fallback_if.clone(),
+            declines: self.declines,
+            shared_error: self.shared_error.as_ref().map(|shared| SharedError { ..*shared }),
+        }
+    }
+}

@@ -1,0 +1,228 @@
+//! Time: the system's, a paused tokio runtime's, or the user's.
+//!
+//! Each entry ages on the [`Timeline`] that it was written on. That keeps one test's paused clock
+//! from expiring what another test put in the global cache, and lets a hit on the system's
+//! timeline read the coarse clock, which costs a fifth of the precise one.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use once_cell::sync::Lazy;
+use tokio::runtime::{self, Handle};
+
+use crate::error::guard;
+
+/// How far the coarse clock may lag: ten times the longest kernel tick.
+const COARSE_LAG: Duration = Duration::from_millis(100);
+
+/// Nanoseconds on a timeline. Arithmetic saturates, so `Duration::MAX` means never.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Time(i64);
+
+impl Time {
+    pub(crate) const NEVER: Self = Self(i64::MAX);
+
+    #[inline]
+    pub(crate) fn plus(self, duration: Duration) -> Self {
+        i64::try_from(duration.as_nanos())
+            .map_or(Self::NEVER, |nanos| Self(self.0.saturating_add(nanos)))
+    }
+
+    pub(crate) fn minus(self, duration: Duration) -> Self {
+        let nanos = i64::try_from(duration.as_nanos()).unwrap_or(i64::MAX);
+        Self(self.0.saturating_sub(nanos))
+    }
+
+    /// Zero if `earlier` is later.
+    pub(crate) fn since(self, earlier: Self) -> Duration {
+        Duration::from_nanos(u64::try_from(self.0.saturating_sub(earlier.0)).unwrap_or(0))
+    }
+
+    fn of(instant: Instant) -> Self {
+        static ORIGIN: Lazy<(Instant, Time)> = Lazy::new(|| (Instant::now(), kernel::precise()));
+        let (origin, time) = *ORIGIN;
+        match instant.checked_duration_since(origin) {
+            Some(later) => time.plus(later),
+            None => time.minus(origin - instant),
+        }
+    }
+}
+
+#[cfg(target_os = "linux")]
+mod kernel {
+    use rustix::time::{ClockId, clock_gettime};
+
+    use super::Time;
+
+    #[inline]
+    fn read(clock: ClockId) -> Time {
+        let time = clock_gettime(clock);
+        Time(time.tv_sec * 1_000_000_000 + time.tv_nsec)
+    }
+
+    pub(super) fn precise() -> Time {
+        read(ClockId::Monotonic)
+    }
+
+    #[inline]
+    pub(super) fn coarse() -> Time {
+        read(ClockId::MonotonicCoarse)
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+mod kernel {
+    use super::{Instant, Lazy, Time};
+
+    pub(super) use self::precise as coarse;
+
+    pub(super) fn precise() -> Time {
+        static START: Lazy<Instant> = Lazy::new(Instant::now);
+        Time(0).plus(START.elapsed())
+    }
+}
+
+/// Whether the system's clock has yet to reach `deadline`.
+#[inline]
+pub(crate) fn system_is_before(deadline: Time) -> bool {
+    kernel::coarse().plus(COARSE_LAG) < deadline || kernel::precise() < deadline
+}
+
+/// Whose time an entry ages by.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Timeline {
+    System,
+    /// The clock of a runtime that is or may be paused. Seen from elsewhere it runs with the
+    /// system's clock, `skew` nanoseconds ahead.
+    Runtime {
+        id: runtime::Id,
+        skew: i64,
+    },
+    Injected,
+}
+
+/// A cache's source of time.
+#[derive(Clone, Default)]
+pub(crate) struct Clock {
+    injected: Option<Arc<dyn Fn() -> Instant + Send + Sync>>,
+}
+
+impl Clock {
+    pub(crate) fn injected(now: impl Fn() -> Instant + Send + Sync + 'static) -> Self {
+        Self { injected: Some(Arc::new(now)) }
+    }
+
+    pub(crate) fn now(&self) -> Now {
+        if let Some(now) = &self.injected {
+            // A clock that panics is past every deadline, so nothing is served or stored by it.
+            let time = guard("the clock", || now()).map_or(Time::NEVER, Time::of);
+            return Now { time, timeline: Timeline::Injected };
+        }
+        let time = Time::of(tokio::time::Instant::now().into_std());
+        let skew = time.0.saturating_sub(kernel::precise().0);
+        // A debug build is where `tokio::time::pause()` may come after the entry was written.
+        let on_its_own = cfg!(debug_assertions) || runs_apart(time, skew);
+        let timeline = match on_its_own.then(Handle::try_current) {
+            Some(Ok(runtime)) => Timeline::Runtime { id: runtime.id(), skew },
+            _ => Timeline::System,
+        };
+        Now { time, timeline }
+    }
+
+    /// Whether timers fire as soon as the runtime is idle, as they do under a paused clock.
+    pub(crate) fn is_paused(&self) -> bool {
+        self.injected.is_none() && tokio::time::Instant::now() == tokio::time::Instant::now()
+    }
+}
+
+/// Whether tokio's clock, which showed `time` just before the system's was read, is paused or
+/// has been. A running clock has moved on since, to just after the system's reading.
+fn runs_apart(time: Time, skew: i64) -> bool {
+    skew.unsigned_abs() > 1_000_000 || Time::of(tokio::time::Instant::now().into_std()) == time
+}
+
+/// One reading of a [`Clock`].
+#[derive(Clone, Copy)]
+pub(crate) struct Now {
+    pub(crate) time: Time,
+    pub(crate) timeline: Timeline,
+}
+
+impl Now {
+    /// This moment on another timeline.
+    pub(crate) fn on(self, timeline: Timeline) -> Time {
+        match (self.timeline, timeline) {
+            (Timeline::Runtime { id: here, .. }, Timeline::Runtime { id, .. }) if here == id => {
+                self.time
+            }
+            _ => Time(
+                self.time.0.saturating_sub(self.timeline.skew()).saturating_add(timeline.skew()),
+            ),
+        }
+    }
+
+    /// The time since 1970, moved by as much as this clock differs from the system's.
+    #[cfg_attr(not(feature = "remote"), expect(dead_code))]
+    pub(crate) fn wall(self) -> Duration {
+        let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        self.time.plus(wall).since(kernel::precise())
+    }
+}
+
+impl Timeline {
+    fn skew(self) -> i64 {
+        match self {
+            Self::Runtime { skew, .. } => skew,
+            Self::System | Self::Injected => 0,
+        }
+    }
+}
+
+/// Sleeps on tokio's timer, and forever where there is none.
+pub(crate) fn sleep(duration: Duration) -> impl Future<Output = ()> + Send {
+    // tokio panics if the runtime was built without a timer, and offers no way to ask.
+    let timer = Handle::try_current()
+        .ok()
+        .and_then(|_| guard("the timer", || tokio::time::sleep(duration)).ok());
+    async {
+        match timer {
+            Some(timer) => timer.await,
+            None => std::future::pending().await,
+        }
+    }
+}
+
+/// The output of `future`, or `None` if `limit` ends first.
+pub(crate) async fn unless<F: Future>(
+    limit: impl Future<Output = ()>,
+    future: F,
+) -> Option<F::Output> {
+    use futures_util::future::{Either, select};
+    match select(std::pin::pin!(future), std::pin::pin!(limit)).await {
+        Either::Left((output, _)) => Some(output),
+        Either::Right(_) => None,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_coarse_clock_never_keeps_a_deadline_that_has_passed() {
+        for _ in 0..1000 {
+            assert!(!system_is_before(kernel::precise()));
+        }
+        assert!(system_is_before(kernel::precise().plus(Duration::from_secs(3600))));
+    }
+
+    #[test]
+    fn the_longest_duration_is_never() {
+        assert_eq!(Time(-5).plus(Duration::MAX), Time::NEVER);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_paused_clock_is_noticed_even_when_it_agrees_with_the_systems() {
+        assert!(runs_apart(Clock::default().now().time, 0));
+    }
+}

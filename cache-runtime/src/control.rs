@@ -1,0 +1,72 @@
+//! What a body can tell the cache about the value that it is loading.
+//!
+//! These act on the innermost cached function whose body is running, also from a task that it
+//! started with [`spawn`](crate::spawn). Outside one they do nothing.
+//!
+//! ```
+//! use cache_runtime::{cached_query, control};
+//! # use std::time::Duration;
+//! # #[derive(Clone)] struct Token { expires_in: Duration, owner: u64 }
+//! # async fn request_token(_: &str) -> Token { Token { expires_in: Duration::ZERO, owner: 7 } }
+//!
+//! #[cached_query(ttl = "1h")]
+//! async fn token(service: &str) -> Token {
+//!     let token = request_token(service).await;
+//!     control::set_ttl(token.expires_in);
+//!     control::add_tag(format_args!("user:{}", token.owner));
+//!     token
+//! }
+//! ```
+
+use std::fmt::Display;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::context::Context;
+use crate::key::Key;
+use crate::load::Load;
+use crate::tags::{Kind, Label, Mark};
+
+fn innermost() -> Option<Arc<Load>> {
+    Context::with(|context| context.load.clone())?
+}
+
+fn running() -> Option<Arc<Load>> {
+    innermost().filter(|load| !load.has_ended())
+}
+
+/// Keeps the value for its own caller alone, as a false `cache_if` does, and the values of all
+/// enclosing loads too.
+pub fn no_store() {
+    for load in innermost().iter().flat_map(|load| load.chain()) {
+        load.notes.lock().no_store = true;
+    }
+}
+
+/// Gives the value this lifetime, without jitter, in place of `ttl`. It does not turn
+/// `ttl = "request"` into a shared lifetime.
+pub fn set_ttl(ttl: Duration) {
+    if let Some(load) = running() {
+        load.notes.lock().ttl = Some(ttl);
+    }
+}
+
+/// Adds a tag to the value, and to the values of all enclosing loads. An invalidation of the tag
+/// since the load began covers it, even one that came before this call.
+pub fn add_tag(tag: impl Display) {
+    if let Some(load) = innermost() {
+        let record = load.function.tags.record(Label::new(Kind::Tag, tag.to_string()));
+        load.inherit(&load.function, &[Mark::new(record)]);
+    }
+}
+
+/// The key that is being loaded.
+pub fn key() -> Option<Key> {
+    let load = running()?;
+    Some(load.function.key(&load.key.as_ref()?.words))
+}
+
+/// Whether the body is running in the background, for `swr`, `fallback_first` or `bg_update`.
+pub fn is_revalidating() -> bool {
+    running().is_some_and(|load| load.background)
+}

@@ -1,0 +1,106 @@
+//! Applying invalidations, here and in the remote tier.
+
+use std::sync::Arc;
+
+use super::Engine;
+use crate::entry::{Entry, Meta};
+use crate::error::Error;
+use crate::key::OwnedKey;
+use crate::memory::Displaced;
+use crate::tags::{Epoch, Kind, Label};
+use crate::tier::{Landing, Reach};
+
+/// Up to this many entries are freed by `clear` itself, and more on another thread.
+const FREED_INLINE: usize = 1024;
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(crate) enum Target {
+    Label(Label),
+    /// One call in this process. Elsewhere it goes by a label of [`Kind::Call`].
+    Key(OwnedKey),
+    /// Every entry whose load began at this epoch or later, and every load in flight.
+    LoadedSince(Epoch),
+}
+
+impl Target {
+    /// What drops this entry's call from every tier.
+    pub(crate) fn of(meta: &Meta) -> impl Iterator<Item = Self> {
+        meta.labels(Kind::Call).cloned().map(Self::Label).chain([Self::Key(meta.key().to_owned())])
+    }
+}
+
+/// The remote halves of invalidations whose local halves are done.
+#[derive(Default)]
+pub(crate) struct Landings(Vec<Landing>);
+
+impl Landings {
+    pub(crate) fn add(&mut self, more: Self) {
+        self.0.extend(more.0);
+    }
+
+    pub(crate) async fn landed(self) -> Result<(), Error> {
+        futures_util::future::join_all(self.0).await.into_iter().collect()
+    }
+}
+
+impl Engine {
+    pub(crate) fn invalidate(self: &Arc<Self>, mut targets: Vec<Target>) -> Landings {
+        let since = |target: &Target| {
+            if let Target::LoadedSince(epoch) = target { Some(*epoch) } else { None }
+        };
+        if let Some(epoch) = targets.iter().filter_map(since).min() {
+            self.tags.doubt_loads();
+            for entry in self.memory.entries() {
+                targets.extend(Target::of(&entry.meta).filter(|_| entry.meta.stamp >= epoch));
+                self.discard(entry);
+            }
+        }
+
+        // The remote half is queued first: a read that begins after the local half then knows not
+        // to trust the store's copy, and one that began before it is covered by the local half.
+        let landing = self.tier.as_deref().and_then(|tier| {
+            let label = |target: &Target| {
+                if let Target::Label(label) = target { Some(label.clone()) } else { None }
+            };
+            let labels: Vec<_> = targets.iter().filter_map(label).collect();
+            (!labels.is_empty()).then(|| tier.invalidate(labels, Reach::Both))
+        });
+        for target in &targets {
+            match target {
+                Target::Label(label) => self.invalidate_label(label),
+                Target::Key(key) => self.invalidate_key(key),
+                Target::LoadedSince(_) => {}
+            }
+        }
+        self.sweeps.wake();
+        Landings(landing.into_iter().collect())
+    }
+
+    fn invalidate_label(self: &Arc<Self>, label: &Label) {
+        self.tags.invalidate(label);
+        if label.kind != Kind::All {
+            return;
+        }
+        let few = self.memory.len() <= FREED_INLINE;
+        let (engine, entries) = (Arc::clone(self), self.memory.take_all());
+        let free = move || entries.for_each(|entry| engine.discard(entry));
+        match tokio::runtime::Handle::try_current() {
+            Ok(runtime) if !few => drop(runtime.spawn_blocking(free)),
+            _ => free(),
+        }
+    }
+
+    fn invalidate_key(&self, key: &OwnedKey) {
+        let mut displaced = Displaced::default();
+        let is_it = |entry: &Arc<Entry>| entry.meta.is(key.as_ref());
+        // Scopes are told under memory's lock. Told earlier, one could still read the old entry
+        // and take it for newer than the invalidation.
+        let tell_scopes = || {
+            self.tags.invalidate_key(key.hash);
+            None
+        };
+        let erase = || self.memory.replace(key.hash, is_it, tell_scopes, &mut displaced);
+        drop(self.flights(key.hash).annul(key.hash, key, erase));
+        self.discard(displaced);
+    }
+}

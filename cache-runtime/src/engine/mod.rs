@@ -1,0 +1,211 @@
+//! The state of one cache, which its handles, calls and background tasks share.
+
+mod invalidate;
+mod sweep;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crossbeam_utils::CachePadded;
+use once_cell::sync::OnceCell;
+use tokio::sync::Semaphore;
+
+pub(crate) use self::invalidate::{Landings, Target};
+use self::sweep::Sweeps;
+use crate::clock::{Clock, Now};
+use crate::entry::Entry;
+use crate::error::{Error, guard};
+use crate::function::Functions;
+use crate::load::Flights;
+use crate::memory::{Budget, Displaced, Gone, Memory};
+use crate::stats::{Counter, Event, Phase, Recorder};
+use crate::sync::cores;
+use crate::tags::Tags;
+use crate::tasks::Tasks;
+use crate::tier::{Services, Tier};
+
+/// Loads that may run in the background at once.
+const MAX_BACKGROUND_LOADS: usize = 1024;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Settings {
+    pub(crate) enabled: bool,
+    pub(crate) budget: Budget,
+    pub(crate) max_entry_bytes: usize,
+    pub(crate) scope_limit: usize,
+    pub(crate) check_period: Duration,
+    pub(crate) stats_interval: Duration,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            enabled: true,
+            budget: Budget { entries: 100_000, bytes: 256 << 20, spares: 10_000 },
+            max_entry_bytes: 8 << 20,
+            scope_limit: 10_000,
+            check_period: Duration::from_secs(1),
+            stats_interval: Duration::from_mins(1),
+        }
+    }
+}
+
+pub(crate) type MakeTier = Box<dyn FnOnce(Services) -> Arc<dyn Tier> + Send + Sync>;
+
+pub(crate) struct Engine {
+    pub(crate) memory: Memory<Arc<Entry>>,
+    pub(crate) tier: Option<Arc<dyn Tier>>,
+    pub(crate) clock: Clock,
+    pub(crate) tags: Arc<Tags>,
+    pub(crate) recorder: Arc<Recorder>,
+    pub(crate) tasks: Arc<Tasks>,
+    pub(crate) functions: Functions,
+    pub(crate) background_loads: Arc<Semaphore>,
+    pub(crate) settings: Settings,
+    flights: Box<[CachePadded<Flights>]>,
+    sweeps: Sweeps,
+}
+
+impl Engine {
+    fn new(settings: Settings, clock: Clock, tier: Option<MakeTier>) -> Self {
+        let services = Services {
+            tags: Arc::new(Tags::new()),
+            recorder: Arc::new(Recorder::new()),
+            tasks: Arc::new(Tasks::new()),
+            clock,
+        };
+        Self {
+            memory: Memory::new(settings.budget),
+            tier: tier.map(|make| make(services.clone())),
+            functions: Functions::new(Arc::clone(&services.tags), Arc::clone(&services.recorder)),
+            clock: services.clock,
+            tags: services.tags,
+            recorder: services.recorder,
+            tasks: services.tasks,
+            background_loads: Arc::new(Semaphore::new(MAX_BACKGROUND_LOADS)),
+            settings,
+            flights: (0..8 * cores()).map(|_| CachePadded::default()).collect(),
+            sweeps: Sweeps::new(),
+        }
+    }
+
+    pub(crate) fn flights(&self, hash: u64) -> &Flights {
+        &self.flights[(hash >> 32) as usize & (self.flights.len() - 1)]
+    }
+
+    /// The most that one entry may weigh.
+    pub(crate) fn entry_limit(&self) -> usize {
+        self.settings.max_entry_bytes.min(self.settings.budget.bytes)
+    }
+
+    /// Counts and drops what a write has pushed out of memory.
+    pub(crate) fn retire(&self, displaced: Displaced<Arc<Entry>>, now: Now) {
+        if let Some(replaced) = displaced.replaced {
+            self.note_expiry(&replaced, now);
+            self.discard(replaced.entry);
+        }
+        displaced.evicted.into_iter().for_each(|gone| self.evict(gone.entry));
+    }
+
+    fn evict(&self, entry: Arc<Entry>) {
+        entry.meta.function.tally.count(Counter::Evicted);
+        if let Some(warm) = entry.meta.warm() {
+            *warm.stored.lock() = None;
+        }
+        self.discard(entry);
+    }
+
+    /// Reports the lifetimes that had ended, unreported, when an entry left memory.
+    fn note_expiry(&self, gone: &Gone<Arc<Entry>>, now: Now) {
+        let meta = &gone.entry.meta;
+        let time = meta.time(now);
+        if !gone.was_spare && time >= meta.stale_until() {
+            self.report_expiry(&gone.entry, false);
+        }
+        if meta.keep_until() > meta.stale_until() && time >= meta.keep_until() {
+            self.report_expiry(&gone.entry, true);
+        }
+    }
+
+    fn report_expiry(&self, entry: &Entry, fallback: bool) {
+        let function = &entry.meta.function;
+        function.tally.count(if fallback { Counter::FallbackExpired } else { Counter::Expired });
+        self.recorder.emit(|| Event::Expired {
+            function: function.name().into(),
+            key: function.key(&entry.meta.key),
+            fallback,
+        });
+    }
+
+    /// Drops values, whose `Drop` must not break the call that happens to be the last to hold them.
+    pub(crate) fn discard<T>(&self, values: T) {
+        if let Err(cause) = guard("a value's `Drop`", || drop(values)) {
+            self.recorder.fault(None, Phase::Write, cause);
+        }
+    }
+
+    /// Ends with the first attempt to hear other processes, if that is still under way.
+    pub(crate) async fn connected(&self) {
+        if let Some(connecting) = self.tier.as_deref().and_then(Tier::connect) {
+            connecting.await;
+        }
+    }
+
+    pub(crate) async fn close(&self) -> Result<(), Error> {
+        let flushed = match self.tier.as_deref().and_then(Tier::flush) {
+            Some(flush) => flush.await,
+            None => Ok(()),
+        };
+        let stopped = futures_util::future::join_all(self.tasks.stop());
+        // A task on a runtime that nobody is driving never gets to end.
+        crate::clock::unless(crate::clock::sleep(Duration::from_secs(1)), stopped).await;
+        self.tags.invalidate(&crate::tags::Label::all());
+        self.memory.take_all().for_each(|entry| self.discard(entry));
+        self.tags.purge();
+        self.export_metrics();
+        flushed
+    }
+}
+
+/// A reference to an engine. Those of users also keep its background work going.
+#[derive(Clone)]
+pub(crate) struct Handle {
+    pub(crate) engine: Arc<Engine>,
+    _owner: Option<Arc<Owner>>,
+}
+
+static GLOBAL: OnceCell<Handle> = OnceCell::new();
+
+impl Handle {
+    pub(crate) fn new(settings: Settings, clock: Clock, tier: Option<MakeTier>) -> Self {
+        let engine = Arc::new(Engine::new(settings, clock, tier));
+        Self { _owner: Some(Arc::new(Owner(Arc::clone(&engine)))), engine }
+    }
+
+    #[inline]
+    pub(crate) fn global() -> &'static Self {
+        GLOBAL.get_or_init(|| Self::new(Settings::default(), Clock::default(), None))
+    }
+
+    pub(crate) fn install(&self) -> Result<(), Error> {
+        GLOBAL.set(self.clone()).map_err(|_| Error::GlobalInUse)
+    }
+
+    /// For background work, which must not keep itself alive.
+    pub(crate) fn unowned(&self) -> Self {
+        Self { engine: Arc::clone(&self.engine), _owner: None }
+    }
+}
+
+struct Owner(Arc<Engine>);
+
+impl Drop for Owner {
+    fn drop(&mut self) {
+        self.0.tasks.shut_down();
+        if let Some(flush) = self.0.tier.as_deref().and_then(Tier::flush)
+            && let Ok(runtime) = tokio::runtime::Handle::try_current()
+        {
+            runtime.spawn(flush);
+        }
+    }
+}

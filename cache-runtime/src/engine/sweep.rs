@@ -1,0 +1,225 @@
+//! Upkeep: freeing what has expired or been invalidated, and the periodic reports.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
+
+use parking_lot::Mutex;
+use tokio::runtime::{self, Handle};
+use tokio::sync::Notify;
+
+use super::Engine;
+use crate::clock::{Now, Time, sleep, unless};
+use crate::entry::{Entry, Meta};
+use crate::memory::{Cursor, Fate};
+use crate::stats::Exporter;
+use crate::sync::ReadMostly;
+use crate::tasks::Post;
+
+/// Invalidated entries can only be found by looking at all. This many are looked at per period,
+/// on average.
+const CHECKED_PER_PERIOD: usize = 100_000;
+/// Chunks between two chances for other tasks to run.
+const CHUNKS_PER_TURN: usize = 8;
+
+pub(super) struct Sweeps {
+    /// Each runtime that uses the cache sweeps it: any of them may stop, or run on a paused clock.
+    runtimes: ReadMostly<Vec<runtime::Id>>,
+    changed: Notify,
+    /// The last invalidation of a label whose entries have been freed.
+    checked_until: AtomicU64,
+    check_credit: AtomicUsize,
+    /// Where there is no runtime, calls take turns to sweep.
+    last_by_a_call: Mutex<Option<Time>>,
+    reporter: Post,
+    exporter: Mutex<Exporter>,
+}
+
+impl Sweeps {
+    pub(super) fn new() -> Self {
+        Self {
+            runtimes: ReadMostly::new(Vec::new()),
+            changed: Notify::new(),
+            checked_until: AtomicU64::new(0),
+            check_credit: AtomicUsize::new(0),
+            last_by_a_call: Mutex::new(None),
+            reporter: Post::default(),
+            exporter: Mutex::default(),
+        }
+    }
+
+    pub(super) fn wake(&self) {
+        self.changed.notify_waiters();
+    }
+}
+
+/// The sweeper of one runtime.
+struct Sweeper(Arc<Engine>, runtime::Id);
+
+impl Drop for Sweeper {
+    fn drop(&mut self) {
+        self.0.sweeps.runtimes.write().retain(|&runtime| runtime != self.1);
+    }
+}
+
+/// One pass over memory.
+struct Pass<'a> {
+    engine: &'a Engine,
+    cursor: Cursor,
+    now: Now,
+    /// Entries that are not due by then are not looked at.
+    horizon: Time,
+    keeps_until: fn(&Meta) -> Time,
+    dropped: usize,
+}
+
+impl Engine {
+    /// Starts the upkeep that is not running. Every call that is not a plain hit comes by here.
+    pub(crate) fn keep_up(self: &Arc<Self>) {
+        let Ok(runtime) = Handle::try_current().map(|runtime| runtime.id()) else {
+            return self.sweep_without_runtime();
+        };
+        if !self.sweeps.runtimes.read().contains(&runtime) {
+            let mut runtimes = self.sweeps.runtimes.write();
+            if !runtimes.contains(&runtime) {
+                runtimes.push(runtime);
+                drop(runtimes);
+                self.tasks.spawn(Sweeper(Arc::clone(self), runtime).run());
+            }
+        }
+        if self.recorder.has_subscribers() {
+            self.start_reporting();
+        }
+    }
+
+    /// A sweeper on a paused clock sleeps until it has work, and must hear of new work.
+    pub(crate) fn wake_sweepers(&self) {
+        self.sweeps.wake();
+    }
+
+    fn sweep_without_runtime(&self) {
+        let now = self.clock.now().time;
+        let mut last = self.sweeps.last_by_a_call.lock();
+        if last.is_none_or(|last| now.since(last) >= self.settings.check_period) {
+            *last = Some(now);
+            drop(last);
+            let mut pass = self.periodic_pass();
+            while pass.step() {}
+            self.export_metrics();
+        }
+    }
+
+    fn pass(&self, sees_all: bool, keeps_until: fn(&Meta) -> Time) -> Pass<'_> {
+        let now = self.clock.now();
+        let horizon = if sees_all { Time::NEVER } else { now.time };
+        Pass { engine: self, cursor: Cursor::default(), now, horizon, keeps_until, dropped: 0 }
+    }
+
+    fn periodic_pass(&self) -> Pass<'_> {
+        let (sweeps, invalidated_at) = (&self.sweeps, self.tags.last_label_at());
+        let sees_all = sweeps.checked_until.load(Relaxed) < invalidated_at
+            && sweeps.check_credit.fetch_add(CHECKED_PER_PERIOD, Relaxed) + CHECKED_PER_PERIOD
+                >= self.memory.len();
+        if sees_all {
+            sweeps.checked_until.store(invalidated_at, Relaxed);
+            sweeps.check_credit.store(0, Relaxed);
+        }
+        self.pass(sees_all, Meta::keep_until)
+    }
+
+    pub(crate) fn clear_stale(&self) -> usize {
+        let mut pass = self.pass(true, |meta| meta.fresh_until);
+        while pass.step() {}
+        pass.dropped
+    }
+
+    /// Whether a counter has changed since the last time.
+    pub(super) fn export_metrics(&self) -> bool {
+        let exporter = self.sweeps.exporter.try_lock();
+        exporter
+            .is_some_and(|mut it| it.export(&self.recorder, self.memory.len(), self.memory.bytes()))
+    }
+
+    fn start_reporting(self: &Arc<Self>) {
+        let Some(on_duty) = self.sweeps.reporter.take() else { return };
+        let engine = Arc::clone(self);
+        let mut earlier = engine.recorder.snapshot().total;
+        let first = sleep(engine.settings.stats_interval);
+        self.tasks.spawn(async move {
+            let _on_duty = on_duty;
+            first.await;
+            while engine.recorder.has_subscribers() {
+                engine.recorder.end_interval(&mut earlier);
+                sleep(engine.settings.stats_interval).await;
+            }
+        });
+    }
+}
+
+impl Sweeper {
+    async fn run(self) {
+        let engine = &*self.0;
+        let period = engine.settings.check_period;
+        let mut idle = period;
+        loop {
+            let changed = pin!(engine.sweeps.changed.notified());
+            let next_period = sleep(period);
+            let mut pass = engine.periodic_pass();
+            while (0..CHUNKS_PER_TURN).all(|_| pass.step()) {
+                tokio::task::yield_now().await;
+            }
+            let (now, dropped) = (pass.now.time, pass.dropped);
+            if dropped > 0 && engine.memory.len() == 0 {
+                engine.tags.purge();
+            }
+            let is_behind = engine.sweeps.checked_until.load(Relaxed) < engine.tags.last_label_at();
+            idle =
+                if engine.export_metrics() || is_behind { period } else { idle.saturating_mul(2) };
+
+            // A paused clock jumps from timer to timer. With one every period, a test that sleeps
+            // for a year would have to wait for thirty million sweeps.
+            if engine.clock.is_paused() {
+                let rest = sleep(engine.memory.next_due(now).since(now).min(idle));
+                if unless(rest, changed).await.is_some() {
+                    idle = period;
+                }
+            }
+            next_period.await;
+        }
+    }
+}
+
+impl Pass<'_> {
+    /// Does a little of the work. `false` means that it is all done.
+    fn step(&mut self) -> bool {
+        let (engine, now, keeps_until) = (self.engine, self.now, self.keeps_until);
+        let (mut gone, mut new_spares) = (Vec::new(), Vec::new());
+        let judge = |entry: &Arc<Entry>, was_spare: bool| {
+            let (meta, time) = (&entry.meta, entry.meta.time(now));
+            if time >= keeps_until(meta) || !meta.holds() {
+                Fate::Drop
+            } else if time < meta.stale_until() && !was_spare {
+                Fate::Keep(meta.stale_until())
+            } else {
+                new_spares.extend((!was_spare).then(|| Arc::clone(entry)));
+                Fate::Spare(meta.keep_until())
+            }
+        };
+        let more = engine.memory.sweep_chunk(&mut self.cursor, self.horizon, judge, &mut gone);
+
+        self.dropped += gone.len();
+        for gone in gone {
+            engine.note_expiry(&gone, now);
+            engine.discard(gone);
+        }
+        for entry in new_spares {
+            engine.report_expiry(&entry, false);
+            engine.discard(entry);
+        }
+        while let Some(excess) = engine.memory.take_excess_spare() {
+            engine.evict(excess.entry);
+        }
+        more
+    }
+}

@@ -1,0 +1,153 @@
+//! A loaded value with all that decides whether it may answer. Memory, scopes and waiters share
+//! one immutable [`Entry`].
+
+use std::any::Any;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use parking_lot::Mutex;
+use smallvec::SmallVec;
+
+use crate::clock::{self, Clock, Now, Time, Timeline};
+use crate::function::Function;
+use crate::key::{KeyRef, KeyWords};
+use crate::memory::Weighed;
+use crate::tags::{Epoch, Kind, Label, Mark};
+
+pub(crate) type AnyValue = dyn Any + Send + Sync;
+
+#[repr(C)]
+pub(crate) struct Entry<V: ?Sized = AnyValue> {
+    pub(crate) meta: Meta,
+    pub(crate) value: V,
+}
+
+/// What a hit reads comes first.
+#[repr(C)]
+pub(crate) struct Meta {
+    pub(crate) function: Arc<Function>,
+    pub(crate) key: KeyWords,
+    pub(crate) stamp: Epoch,
+    pub(crate) fresh_until: Time,
+    /// Absent from the plainest entries, which keeps a million of them small.
+    pub(crate) extra: Option<Box<Extra>>,
+    pub(crate) loaded_at: Time,
+    pub(crate) weight: usize,
+}
+
+#[repr(C)]
+pub(crate) struct Extra {
+    pub(crate) marks: SmallVec<[Mark; 1]>,
+    pub(crate) warm: Option<Arc<Warm>>,
+    pub(crate) timeline: Timeline,
+    pub(crate) stale_until: Time,
+    pub(crate) keep_until: Time,
+    /// The `refresh` that it was loaded under, or zero.
+    pub(crate) refresh: u64,
+    /// Built from something that only its own scope may still use.
+    pub(crate) overdue: bool,
+    pub(crate) route: Option<Arc<Route>>,
+}
+
+/// The request that a response was cached for.
+#[derive(Debug)]
+pub(crate) struct Route {
+    pub(crate) method: Box<str>,
+    pub(crate) path: Box<str>,
+}
+
+impl Meta {
+    #[inline]
+    pub(crate) fn is(&self, key: KeyRef<'_>) -> bool {
+        key.is(self.function.kind, &self.key)
+    }
+
+    pub(crate) fn key(&self) -> KeyRef<'_> {
+        KeyRef::new(self.function.kind, &self.key)
+    }
+
+    #[inline]
+    pub(crate) fn marks(&self) -> &[Mark] {
+        self.extra.as_ref().map_or(&[], |extra| &extra.marks)
+    }
+
+    pub(crate) fn labels(&self, kind: Kind) -> impl Iterator<Item = &Label> {
+        let records =
+            self.function.prefix.iter().chain(self.marks().iter().map(|mark| &mark.record));
+        records.map(|record| &record.label).filter(move |label| label.kind == kind)
+    }
+
+    /// Whether it has outlived every invalidation of a tag, of a prefix and of the whole cache.
+    #[inline]
+    pub(crate) fn holds(&self) -> bool {
+        self.function.holds(self.stamp, self.marks())
+    }
+
+    #[inline]
+    pub(crate) fn is_fresh(&self, clock: &Clock) -> bool {
+        match self.timeline() {
+            Timeline::System => clock::system_is_before(self.fresh_until),
+            timeline => clock.now().on(timeline) < self.fresh_until,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn timeline(&self) -> Timeline {
+        self.extra.as_ref().map_or(Timeline::System, |extra| extra.timeline)
+    }
+
+    /// `now`, as it compares with this entry's times.
+    pub(crate) fn time(&self, now: Now) -> Time {
+        now.on(self.timeline())
+    }
+
+    pub(crate) fn stale_until(&self) -> Time {
+        self.extra.as_ref().map_or(self.fresh_until, |extra| extra.stale_until)
+    }
+
+    pub(crate) fn keep_until(&self) -> Time {
+        self.extra.as_ref().map_or(self.fresh_until, |extra| extra.keep_until)
+    }
+
+    pub(crate) fn refresh(&self) -> u64 {
+        self.extra.as_ref().map_or(0, |extra| extra.refresh)
+    }
+
+    #[inline]
+    pub(crate) fn warm(&self) -> Option<&Arc<Warm>> {
+        self.extra.as_ref()?.warm.as_ref()
+    }
+
+    /// Whether a scope is keeping it past the age that others would accept. A value that was
+    /// never meant to outlive its load has no such age.
+    pub(crate) fn is_overdue(&self, clock: &Clock) -> bool {
+        self.extra.as_ref().is_some_and(|extra| extra.overdue)
+            || (self.keep_until() > self.loaded_at && self.time(clock.now()) >= self.keep_until())
+    }
+}
+
+impl Weighed for Arc<Entry> {
+    fn weight(&self) -> usize {
+        self.meta.weight
+    }
+}
+
+/// What `bg_update` learns about a key, shared with each of the key's entries in turn. The poller
+/// holds no entry, so that an evicted value is freed at once.
+#[derive(Default)]
+pub(crate) struct Warm {
+    pub(crate) is_polled: AtomicBool,
+    pub(crate) was_read: AtomicBool,
+    /// The stamp and marks of the stored value; `None` once it is evicted or superseded.
+    pub(crate) stored: Mutex<Option<(Epoch, Vec<Mark>)>>,
+}
+
+impl Warm {
+    #[inline]
+    pub(crate) fn note_read(&self) {
+        if !self.was_read.load(Relaxed) {
+            self.was_read.store(true, Relaxed);
+        }
+    }
+}

@@ -1,0 +1,92 @@
+//! The crate's one error type, and the guard that turns a panic in user code into one.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+
+/// Why an operation on the cache failed, or the cause of a reported fault.
+///
+/// A cached call never returns this type: its faults go to [`Event::Error`](crate::Event::Error)
+/// and to `tracing`. No message holds an argument or a value, so the text of a failed `Serialize`
+/// or of a panic is left out.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The future given to [`invalidate`](crate::invalidate) reached no cached call.
+    #[error("the future reached no cached call when it was first polled")]
+    NotCached,
+    /// [`Cache::install`](crate::Cache::install) came too late.
+    #[error("the global cache is already in use; install yours before the first cached call")]
+    GlobalInUse,
+    /// A setting cannot be used.
+    #[error("invalid configuration: {0}")]
+    Config(String),
+    /// A key could not be encoded.
+    #[error("the key {0}")]
+    Key(KeyError),
+    /// In the background, the arguments and `vary` gave another key than for the caller.
+    #[error("the key differs in the background; does `vary` or `key` read a task-local?")]
+    KeyChanged,
+    /// User code panicked. The text names its role, such as "`cache_if`".
+    #[error("{0} panicked")]
+    Panicked(&'static str),
+    /// A value is too heavy to store.
+    #[error("a value of {bytes} bytes is over the limit of {limit}")]
+    #[non_exhaustive]
+    TooLarge {
+        /// What the entry weighs.
+        bytes: usize,
+        /// The smaller of `max_entry_bytes` and `max_bytes`.
+        limit: usize,
+    },
+    /// A load gathered more than 10,000 tags.
+    #[error("the entry has more than 10,000 tags")]
+    TooManyTags,
+    /// A value that was declared as a type parameter is a `Result`, whose `Err` would be stored.
+    #[error("the value is a `Result` that was not declared as one, so it is not cached")]
+    UndeclaredResult,
+    /// Two functions have one name. The later one stays out of the remote store.
+    #[error("another cached function has the same name; give each its own `name`")]
+    DuplicateName,
+    /// The body returned `Err` in the background.
+    #[error("the body failed in the background")]
+    RefreshFailed,
+    /// Background work was refused, because too much of it is under way.
+    #[error("too much background work is under way")]
+    Overloaded,
+    /// A value could not be written to the remote store, or its bytes could not be read back.
+    #[error("{0}")]
+    Codec(&'static str),
+    /// The remote store failed.
+    #[error("the remote store failed: {0}")]
+    Store(#[source] Arc<dyn std::error::Error + Send + Sync>),
+    /// The remote store, or a body in the background, took too long.
+    #[error("{0} timed out")]
+    Timeout(&'static str),
+}
+
+/// What is wrong with a key. The call runs uncached.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum KeyError {
+    /// Its encoding is over 1 MiB.
+    #[error("is over 1 MiB")]
+    TooLarge,
+    /// It is more than 128 levels deep.
+    #[error("is more than 128 levels deep")]
+    TooDeep,
+    /// A `Serialize` implementation failed.
+    #[error("has a part whose `Serialize` failed")]
+    Serialize,
+}
+
+impl serde::ser::Error for KeyError {
+    fn custom<T: std::fmt::Display>(_may_hold_arguments: T) -> Self {
+        Self::Serialize
+    }
+}
+
+/// Runs user code, which `role` names in the error if it panics.
+#[inline]
+pub(crate) fn guard<T>(role: &'static str, code: impl FnOnce() -> T) -> Result<T, Error> {
+    catch_unwind(AssertUnwindSafe(code)).map_err(|_| Error::Panicked(role))
+}

@@ -1,0 +1,180 @@
+//! Keys: how arguments become words, and how those are compared, hashed and shown.
+
+mod walk;
+mod weigh;
+mod words;
+
+use std::any::TypeId;
+use std::fmt;
+use std::hash::{BuildHasher, Hash, Hasher};
+
+use once_cell::sync::Lazy;
+use serde::Serialize;
+use sha2::{Digest, Sha256};
+use smallvec::SmallVec;
+
+use self::walk::Walk;
+pub use self::weigh::serialized_size;
+use self::words::Words;
+use crate::error::{KeyError, guard};
+
+/// Seeded at random, so that nobody can choose arguments that collide.
+pub(crate) static HASHER: Lazy<ahash::RandomState> = Lazy::new(ahash::RandomState::new);
+
+/// Encodes the parts of one key, on the stack while it is of ordinary size.
+#[doc(hidden)]
+pub struct KeyWriter {
+    walk: Walk<Words<false>>,
+    bypass: bool,
+}
+
+#[doc(hidden)]
+impl KeyWriter {
+    #[inline]
+    pub(crate) fn new() -> Self {
+        Self { walk: Walk::new(Words::new()), bypass: false }
+    }
+
+    #[inline]
+    pub(crate) fn write<T: Serialize + ?Sized>(&mut self, part: &T) {
+        self.walk.visit(part);
+    }
+
+    /// Adds parts that were encoded earlier.
+    pub(crate) fn append(&mut self, parts: &Parts) {
+        match &parts.0 {
+            Ok(words) => self.walk.note(|sink| words.iter().try_for_each(|&word| sink.push(word))),
+            Err(fault) => self.walk.note(|_| Err(*fault)),
+        }
+    }
+
+    #[inline]
+    pub fn bypass_if(&mut self, condition: bool) {
+        self.bypass = condition;
+    }
+
+    #[inline]
+    pub(crate) fn bypasses(&self) -> bool {
+        self.bypass
+    }
+
+    #[inline]
+    pub(crate) fn words(&self) -> Result<&[u64], KeyError> {
+        self.walk.finish().map(Words::as_slice)
+    }
+}
+
+impl fmt::Debug for KeyWriter {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("KeyWriter").finish_non_exhaustive()
+    }
+}
+
+/// Parts of a key, encoded ahead of the call so that it need not borrow them.
+#[derive(Clone)]
+pub(crate) struct Parts(Result<SmallVec<[u64; 8]>, KeyError>);
+
+impl Parts {
+    pub(crate) fn new(write: impl FnOnce(&mut KeyWriter)) -> Self {
+        let mut key = KeyWriter::new();
+        let written = guard("", || write(&mut key)).map_err(|_| KeyError::Serialize);
+        Self(written.and_then(|()| key.words()).map(SmallVec::from_slice))
+    }
+}
+
+/// The encoded arguments, as an entry keeps them.
+pub(crate) type KeyWords = SmallVec<[u64; 2]>;
+
+/// The identity of a call within one cache.
+#[derive(Clone, Copy)]
+pub(crate) struct KeyRef<'a> {
+    /// Differs for every function, and for every choice of its type parameters.
+    pub(crate) kind: TypeId,
+    pub(crate) words: &'a [u64],
+    pub(crate) hash: u64,
+}
+
+impl<'a> KeyRef<'a> {
+    #[inline]
+    pub(crate) fn new(kind: TypeId, words: &'a [u64]) -> Self {
+        let mut hasher = HASHER.build_hasher();
+        kind.hash(&mut hasher);
+        for &word in words {
+            hasher.write_u64(word);
+        }
+        Self { kind, words, hash: hasher.finish() }
+    }
+
+    /// Compares word by word, which beats a call to `memcmp` on keys of ordinary size.
+    #[inline]
+    pub(crate) fn is(self, kind: TypeId, words: &[u64]) -> bool {
+        self.words.len() == words.len()
+            && self.words.iter().zip(words).all(|(ours, theirs)| ours == theirs)
+            && self.kind == kind
+    }
+
+    pub(crate) fn to_owned(self) -> OwnedKey {
+        OwnedKey { kind: self.kind, words: KeyWords::from_slice(self.words), hash: self.hash }
+    }
+}
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(crate) struct OwnedKey {
+    pub(crate) hash: u64,
+    pub(crate) kind: TypeId,
+    pub(crate) words: KeyWords,
+}
+
+impl OwnedKey {
+    pub(crate) fn as_ref(&self) -> KeyRef<'_> {
+        KeyRef { kind: self.kind, words: &self.words, hash: self.hash }
+    }
+}
+
+/// Names one call of one function without showing its arguments.
+///
+/// It prints as the SHA-256 digest that is also part of the call's remote key.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Key([u8; 32]);
+
+impl Key {
+    /// Part of the stored format: a change here loses every remote entry.
+    pub(crate) fn new(function: &str, words: &[u64]) -> Self {
+        let mut digest = Sha256::new();
+        digest.update((function.len() as u64).to_le_bytes());
+        digest.update(function);
+        Self(finish(digest, words))
+    }
+}
+
+fn finish(mut digest: Sha256, words: &[u64]) -> [u8; 32] {
+    let mut block = [[0; 8]; 64];
+    for words in words.chunks(block.len()) {
+        for (bytes, word) in block.iter_mut().zip(words) {
+            *bytes = word.to_le_bytes();
+        }
+        digest.update(block[..words.len()].as_flattened());
+    }
+    digest.finalize().into()
+}
+
+/// A digest of all that serde shows of a value, the names of its fields and variants included.
+#[cfg_attr(not(feature = "remote"), expect(dead_code))]
+pub(crate) fn fingerprint<T: Serialize>(value: &T) -> Result<[u8; 32], KeyError> {
+    let mut walk = Walk::new(Words::<true>::new());
+    walk.visit(value);
+    Ok(finish(Sha256::new(), walk.finish()?.as_slice()))
+}
+
+impl fmt::Display for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (halves, _) = self.0.as_chunks();
+        halves.iter().try_for_each(|half| write!(f, "{:032x}", u128::from_be_bytes(*half)))
+    }
+}
+
+impl fmt::Debug for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Key({self})")
+    }
+}

@@ -1,0 +1,115 @@
+//! The canonical encoding: tokens as 64-bit words, the same on every platform.
+//!
+//! A token starts with a word whose low byte is its tag. The other seven bytes hold a number that
+//! fits them, the length of the text that follows, or up to six `u8`s and their count.
+
+use smallvec::SmallVec;
+
+use super::walk::{Sink, Tag};
+use crate::error::KeyError;
+
+/// Added to the tag of a number that needs the next word.
+const WIDE: u64 = 0x80;
+const BYTES_PER_RUN: u64 = 6;
+
+/// The encoding of a key or, if `VALUE`, of a value whose digest is wanted.
+pub(super) struct Words<const VALUE: bool> {
+    words: SmallVec<[u64; 32]>,
+    /// The length of `words` when the last of them is a run of `u8`s that may still grow.
+    open_run: usize,
+}
+
+impl<const VALUE: bool> Words<VALUE> {
+    const MAX_WORDS: usize = if VALUE { 1 << 27 } else { (1 << 20) / 8 };
+
+    #[inline]
+    pub(super) fn new() -> Self {
+        Self { words: SmallVec::new_const(), open_run: usize::MAX }
+    }
+
+    #[inline]
+    pub(super) fn as_slice(&self) -> &[u64] {
+        &self.words
+    }
+
+    #[inline]
+    pub(super) fn push(&mut self, word: u64) -> Result<(), KeyError> {
+        if self.words.len() >= Self::MAX_WORDS {
+            return Err(KeyError::TooLarge);
+        }
+        self.words.push(word);
+        Ok(())
+    }
+
+    /// Serde gives a `Vec<u8>` byte by byte, and a word for each would be eight times its size.
+    fn byte(&mut self, byte: u64) -> Result<(), KeyError> {
+        if self.open_run == self.words.len()
+            && let Some(run) = self.words.last_mut()
+            && let count = (*run >> 8) & 0xff
+            && count < BYTES_PER_RUN
+        {
+            *run += (1 << 8) | (byte << (16 + 8 * count));
+            return Ok(());
+        }
+        self.push(Tag::U8 as u64 | (1 << 8) | (byte << 16))?;
+        self.open_run = self.words.len();
+        Ok(())
+    }
+}
+
+impl<const VALUE: bool> Sink for Words<VALUE> {
+    const MAX_DEPTH: u32 = if VALUE { 256 } else { 128 };
+    // A decoded map of any kind may iterate in another order than the one that was encoded.
+    const SORTS_ALL_MAPS: bool = VALUE;
+
+    #[inline]
+    fn mark(&mut self, tag: Tag) -> Result<(), KeyError> {
+        self.push(tag as u64)
+    }
+
+    #[inline]
+    fn number(&mut self, tag: Tag, bits: u64) -> Result<(), KeyError> {
+        if tag == Tag::U8 {
+            self.byte(bits)
+        } else if bits >> 56 == 0 {
+            self.push(tag as u64 | (bits << 8))
+        } else {
+            self.push(tag as u64 | WIDE)?;
+            self.push(bits)
+        }
+    }
+
+    #[inline]
+    fn text(&mut self, tag: Tag, bytes: &[u8]) -> Result<(), KeyError> {
+        if self.words.len() + 1 + bytes.len().div_ceil(8) > Self::MAX_WORDS {
+            return Err(KeyError::TooLarge);
+        }
+        self.words.push(tag as u64 | ((bytes.len() as u64) << 8));
+        let (whole, rest) = bytes.as_chunks();
+        for chunk in whole {
+            self.words.push(u64::from_le_bytes(*chunk));
+        }
+        if !rest.is_empty() {
+            self.words.push(match bytes.last_chunk() {
+                Some(last) => u64::from_le_bytes(*last) >> (64 - 8 * rest.len()),
+                None => rest.iter().rfold(0, |word, &byte| (word << 8) | u64::from(byte)),
+            });
+        }
+        Ok(())
+    }
+
+    fn position(&mut self) -> usize {
+        self.open_run = usize::MAX;
+        self.words.len()
+    }
+
+    fn sort(&mut self, starts: &[usize]) {
+        let Some(&first) = starts.first() else { return };
+        let ends = starts[1..].iter().copied().chain([self.words.len()]);
+        let mut elements: Vec<_> =
+            starts.iter().zip(ends).map(|(&start, end)| &self.words[start..end]).collect();
+        elements.sort_unstable();
+        let sorted = elements.concat();
+        self.words[first..].copy_from_slice(&sorted);
+    }
+}

@@ -1,0 +1,154 @@
+//! One run of a body, as seen by the calls nested in it and by those who wait for it.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use crate::entry::{AnyValue, Entry};
+use crate::function::Function;
+use crate::key::OwnedKey;
+use crate::limit::{Limit, Permit};
+use crate::sync::Mutex;
+use crate::tags::{Epoch, Mark, Marks};
+
+pub(crate) struct Load {
+    pub(crate) function: Arc<Function>,
+    /// `None` if the arguments could not be encoded.
+    pub(crate) key: Option<OwnedKey>,
+    pub(crate) stamp: Epoch,
+    /// The `refresh` that it runs under, or zero.
+    pub(crate) refresh: u64,
+    pub(crate) background: bool,
+    parent: Option<Arc<Load>>,
+    /// A task that the body spawned may outlive it, and must not act on it then.
+    ended: AtomicBool,
+    pub(crate) notes: Mutex<Notes>,
+}
+
+/// What a load picks up while it runs.
+#[derive(Default)]
+pub(crate) struct Notes {
+    /// All but the function's own prefix.
+    pub(crate) marks: Marks,
+    /// Whether marks turned up after it began.
+    pub(crate) composed: bool,
+    pub(crate) ttl: Option<Duration>,
+    pub(crate) no_store: bool,
+    /// Its value must not answer after its lifetime, whatever `swr` and `fallback` say.
+    pub(crate) no_grace: bool,
+    /// It used a value that only its own scope may still use.
+    pub(crate) overdue: bool,
+    pub(crate) permit: Option<Arc<Permit>>,
+}
+
+impl Load {
+    pub(crate) fn new(
+        function: Arc<Function>,
+        key: Option<OwnedKey>,
+        parent: Option<&Arc<Self>>,
+        refresh: u64,
+        background: bool,
+    ) -> Self {
+        let parent = std::iter::successors(parent, |load| load.parent.as_ref())
+            .find(|load| !load.has_ended());
+        Self {
+            stamp: function.tags.epoch(),
+            function,
+            key,
+            refresh,
+            background,
+            parent: parent.cloned(),
+            ended: AtomicBool::new(false),
+            notes: Mutex::default(),
+        }
+    }
+
+    pub(crate) fn has_ended(&self) -> bool {
+        self.ended.load(SeqCst)
+    }
+
+    /// Gives the permit back.
+    pub(crate) fn end(&self) {
+        if !self.ended.swap(true, SeqCst) {
+            let permit = self.notes.lock().permit.take();
+            drop(permit);
+        }
+    }
+
+    /// This load and those around it, as far as they are still running.
+    pub(crate) fn chain(&self) -> impl Iterator<Item = &Self> {
+        std::iter::successors(Some(self), |load| load.parent.as_deref())
+            .filter(|load| !load.has_ended())
+    }
+
+    /// Gives this load and those around it the marks of `function`'s cache. They go up at once,
+    /// and not when the load ends, so that a caller never joins a load that is already covered,
+    /// and so that they survive a failure which an outer body handles.
+    pub(crate) fn inherit(&self, function: &Function, marks: &[Mark]) {
+        let prefix = function.prefix.clone().map(Mark::new);
+        for load in self.chain().filter(|load| Arc::ptr_eq(&load.function.tags, &function.tags)) {
+            let mut notes = load.notes.lock();
+            let mut changed = !std::mem::replace(&mut notes.composed, true);
+            for mark in prefix.iter().chain(marks).filter(|mark| mark.bubbles()) {
+                changed |= notes.marks.add(mark);
+            }
+            if !changed {
+                // Then the loads further out have them too.
+                break;
+            }
+        }
+    }
+
+    /// Whether no invalidation since it began covers it, as far as its marks are known yet.
+    pub(crate) fn holds(&self) -> bool {
+        let notes = self.notes.lock();
+        !notes.marks.overflowed()
+            && !self.function.tags.is_doubted(self.stamp)
+            && self.function.holds(self.stamp, notes.marks.as_slice())
+    }
+
+    pub(crate) fn permits(&self) -> impl Iterator<Item = Arc<Permit>> {
+        self.chain().filter_map(|load| load.notes.lock().permit.clone())
+    }
+
+    /// The permit of the nearest body that holds one of `limit`.
+    pub(crate) fn permit_of(&self, limit: &Arc<Limit>) -> Option<Arc<Permit>> {
+        self.permits().find(|permit| Arc::ptr_eq(&permit.limit, limit))
+    }
+}
+
+/// An entry, and an epoch at which it was its key's current value.
+#[derive(Clone)]
+pub(crate) struct Answer {
+    pub(crate) entry: Arc<Entry>,
+    pub(crate) current_at: Epoch,
+}
+
+impl Answer {
+    /// Whether it has outlived every invalidation, those of its key included.
+    #[inline]
+    pub(crate) fn holds(&self, hash: u64) -> bool {
+        let meta = &self.entry.meta;
+        meta.holds() && meta.function.tags.key_holds(hash, self.current_at)
+    }
+}
+
+/// How a load ended, for those who waited.
+#[derive(Clone)]
+pub(crate) enum Ending {
+    Value(Answer),
+    /// There is a value, but it is for its own caller alone.
+    Private,
+    Failed {
+        /// A copy of the error, if its type allows one.
+        error: Option<Arc<AnyValue>>,
+        /// Whether a fallback may answer in its place.
+        coverable: bool,
+        /// A fallback that was found in the remote store.
+        spare: Option<Answer>,
+    },
+    Panicked,
+}
+
+pub(crate) type Flights = crate::flights::Flights<OwnedKey, Arc<Load>, (Arc<Load>, Ending)>;

@@ -1,0 +1,227 @@
+//! The bounded store in this process: sharded, with one budget over all shards.
+//!
+//! It never drops an entry itself. All that it removes goes back to the caller, who drops it
+//! after the lock is released, because a value's `Drop` is user code.
+
+mod eviction;
+mod shard;
+mod slots;
+
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crossbeam_utils::CachePadded;
+use smallvec::SmallVec;
+
+use self::shard::Shard;
+pub(crate) use self::shard::{Fate, Gone};
+use crate::clock::Time;
+use crate::sync::{ReadMostly, cores};
+
+/// What the store's own structures take for one entry.
+pub(crate) const BYTES_PER_ENTRY: usize = 48;
+
+pub(crate) trait Weighed {
+    fn weight(&self) -> usize;
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Budget {
+    pub(crate) entries: usize,
+    pub(crate) bytes: usize,
+    /// Entries that are kept only as a fallback.
+    pub(crate) spares: usize,
+}
+
+#[derive(Default)]
+struct Usage {
+    entries: AtomicUsize,
+    bytes: AtomicUsize,
+    spares: AtomicUsize,
+    /// The shard that gives up an entry when the inserting one should not.
+    next_victim: AtomicUsize,
+}
+
+/// What made way for a new entry.
+pub(crate) struct Displaced<E> {
+    pub(crate) replaced: Option<Gone<E>>,
+    pub(crate) evicted: SmallVec<[Gone<E>; 2]>,
+}
+
+impl<E> Default for Displaced<E> {
+    fn default() -> Self {
+        Self { replaced: None, evicted: SmallVec::new() }
+    }
+}
+
+/// A position in a sweep.
+#[derive(Default)]
+pub(crate) struct Cursor {
+    shard: usize,
+    chunk: usize,
+}
+
+pub(crate) struct Memory<E> {
+    shards: Box<[ReadMostly<Shard<E>>]>,
+    budget: Budget,
+    usage: CachePadded<Usage>,
+}
+
+impl<E: Weighed> Memory<E> {
+    pub(crate) fn new(budget: Budget) -> Self {
+        // Small shards evict badly, so a small cache has few.
+        let shards = (budget.entries / 1024).clamp(1, 16.max(4 * cores())).next_power_of_two();
+        Self {
+            shards: (0..shards).map(|_| ReadMostly::new(Shard::new())).collect(),
+            budget,
+            usage: CachePadded::default(),
+        }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.usage.entries.load(Relaxed)
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        self.usage.bytes.load(Relaxed)
+    }
+
+    #[inline]
+    #[expect(clippy::cast_possible_truncation, reason = "each half of the hash has its own use")]
+    fn locate(&self, hash: u64) -> (&ReadMostly<Shard<E>>, u32) {
+        (&self.shards[(hash >> 32) as usize & (self.shards.len() - 1)], hash as u32)
+    }
+
+    /// Shows `read` the entry under a shared lock, and counts that as a use.
+    #[inline]
+    pub(crate) fn read<R>(
+        &self,
+        hash: u64,
+        is_it: impl Fn(&E) -> bool,
+        read: impl FnOnce(&E) -> R,
+    ) -> Option<R> {
+        let (shard, hash) = self.locate(hash);
+        shard.read().touch(hash, is_it).map(read)
+    }
+
+    /// Removes a key's entry, and puts in its place what `decide` gives: an entry, and when the
+    /// sweep should look at it. `decide` runs under the lock that removed the old entry, so a
+    /// reader who sees what it did cannot find that entry any more.
+    pub(crate) fn replace(
+        &self,
+        hash: u64,
+        is_it: impl Fn(&E) -> bool,
+        decide: impl FnOnce() -> Option<(E, Time)>,
+        displaced: &mut Displaced<E>,
+    ) {
+        let (lock, hash) = self.locate(hash);
+        let mut shard = lock.write();
+        displaced.replaced = shard.remove(hash, is_it).map(|gone| self.release(gone));
+        let Some((entry, due)) = decide() else { return };
+        // Room is made first, so that the budget holds at every moment.
+        while !self.reserve(entry.weight()) {
+            let victim = if 2 * shard.len() * self.shards.len() > self.len() {
+                shard.evict()
+            } else {
+                drop(shard);
+                let victim = self.take_from_any(Shard::evict);
+                shard = lock.write();
+                victim
+            };
+            let Some(victim) = victim else { return };
+            displaced.evicted.push(self.release(victim));
+        }
+        shard.insert(hash, entry, due, displaced.replaced.as_ref().map(|gone| gone.standing));
+    }
+
+    fn reserve(&self, weight: usize) -> bool {
+        let take = |used: &AtomicUsize, amount: usize, limit: usize| {
+            let within = |used: usize| used.checked_add(amount).filter(|&used| used <= limit);
+            used.fetch_update(Relaxed, Relaxed, within).is_ok()
+        };
+        if !take(&self.usage.entries, 1, self.budget.entries) {
+            return false;
+        }
+        let fits = take(&self.usage.bytes, weight, self.budget.bytes);
+        if !fits {
+            self.usage.entries.fetch_sub(1, Relaxed);
+        }
+        fits
+    }
+
+    fn release(&self, gone: Gone<E>) -> Gone<E> {
+        self.usage.entries.fetch_sub(1, Relaxed);
+        self.usage.bytes.fetch_sub(gone.entry.weight(), Relaxed);
+        if gone.was_spare {
+            self.usage.spares.fetch_sub(1, Relaxed);
+        }
+        gone
+    }
+
+    fn take_from_any(&self, take: impl Fn(&mut Shard<E>) -> Option<Gone<E>>) -> Option<Gone<E>> {
+        let first = self.usage.next_victim.fetch_add(1, Relaxed) % self.shards.len();
+        let (before, from) = self.shards.split_at(first);
+        from.iter().chain(before).find_map(|shard| take(&mut shard.write()))
+    }
+
+    /// Lets `judge` decide over the next few entries that are due by `now`, and adds those that
+    /// it drops to `gone`. The lock is held for one chunk only. `false` ends the sweep.
+    pub(crate) fn sweep_chunk(
+        &self,
+        cursor: &mut Cursor,
+        now: Time,
+        mut judge: impl FnMut(&E, bool) -> Fate,
+        gone: &mut Vec<Gone<E>>,
+    ) -> bool {
+        let Some(shard) = self.shards.get(cursor.shard) else { return false };
+        let due = shard.read().next_due_chunk(cursor.chunk, now);
+        let Some(chunk) = due else {
+            *cursor = Cursor { shard: cursor.shard + 1, chunk: 0 };
+            return true;
+        };
+        cursor.chunk = chunk + 1;
+        let judge = |entry: &E, was_spare: bool| {
+            let fate = judge(entry, was_spare);
+            if matches!(fate, Fate::Spare(_)) && !was_spare {
+                self.usage.spares.fetch_add(1, Relaxed);
+            }
+            fate
+        };
+        shard.write().sweep(chunk, now, judge, |entry| gone.push(self.release(entry)));
+        true
+    }
+
+    /// Removes a long-serving spare if there are too many.
+    pub(crate) fn take_excess_spare(&self) -> Option<Gone<E>> {
+        if self.usage.spares.load(Relaxed) <= self.budget.spares {
+            return None;
+        }
+        self.take_from_any(Shard::take_spare).map(|gone| self.release(gone))
+    }
+
+    /// The first time after `now` at which a sweep may have work.
+    pub(crate) fn next_due(&self, now: Time) -> Time {
+        self.shards.iter().map(|shard| shard.read().next_due(now)).min().unwrap_or(Time::NEVER)
+    }
+
+    /// Copies the entries out, one shard at a time.
+    pub(crate) fn entries(&self) -> impl Iterator<Item = E>
+    where
+        E: Clone,
+    {
+        self.shards.iter().flat_map(|shard| shard.read().entries().cloned().collect::<Vec<_>>())
+    }
+
+    /// Empties the store at a cost that does not grow with its size, until the result is consumed.
+    pub(crate) fn take_all(&self) -> impl Iterator<Item = E> + use<E> {
+        let take = |shard: &ReadMostly<Shard<E>>| {
+            let shard = std::mem::replace(&mut *shard.write(), Shard::new());
+            self.usage.entries.fetch_sub(shard.len(), Relaxed);
+            self.usage.bytes.fetch_sub(shard.bytes(), Relaxed);
+            self.usage.spares.fetch_sub(shard.spares(), Relaxed);
+            shard
+        };
+        let taken: Vec<_> = self.shards.iter().map(take).collect();
+        taken.into_iter().flat_map(Shard::into_entries)
+    }
+}

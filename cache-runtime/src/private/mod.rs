@@ -1,0 +1,110 @@
+//! What expansions call. It is no part of the public API: `cache-macros` is pinned to this exact
+//! version, and nothing else may use it.
+
+mod bounds;
+mod inputs;
+mod probes;
+mod write;
+
+use std::any::type_name_of_val;
+use std::sync::Arc;
+
+pub use std::boxed::Box;
+
+pub use cache_macros::proxied;
+pub use futures_util::future::BoxFuture;
+
+pub use self::bounds::*;
+pub use self::inputs::*;
+pub use self::probes::*;
+pub use self::write::*;
+use crate::Cache;
+pub use crate::background::{Detached, KeyCheck, Never};
+use crate::call::Hook;
+pub use crate::call::{Call, Plan, Returns, Shape};
+use crate::function::Origin;
+pub use crate::function::Site;
+pub use crate::key::KeyWriter;
+pub use crate::read::run;
+use crate::read::{self, Caller};
+pub use crate::rules::{BgUpdate, Rules};
+
+/// The probes' methods, without their names.
+pub mod prelude {
+    pub use super::probes::{
+        CanFail as _, CannotFail as _, HoldsAll as _, HoldsNothing as _, HoldsOk as _,
+        IsNothing as _, IsPlain as _, IsResult as _, IsSomething as _, KeepsError as _,
+        MayBeNone as _, NeverNone as _, SharesError as _, WeighsArc as _, WeighsArcs as _,
+        WeighsItself as _, WeighsNothing as _, WeighsOptionalArc as _,
+    };
+}
+
+/// The output of a fresh hit, or else the call to [`run`]. `marker` is a closure written inside
+/// the function: its type, unlike a `static`, differs for every `Self` and type parameter.
+#[inline]
+pub fn lookup<M, R, T, E>(
+    site: &'static Site,
+    marker: M,
+    cache: Option<&Cache>,
+    returns: Returns<R, T, E>,
+    write_key: impl FnOnce(&mut KeyWriter),
+    write_plan: impl Fn(&mut Plan),
+) -> Result<R, Arc<Call>> {
+    let origin = Origin::Attribute { site, type_name: type_name_of_val(&marker) };
+    let caller =
+        Caller { cache: cache.map(|cache| &cache.handle), kind: typeid::of::<M>(), origin };
+    read::lookup(caller, returns, write_key, write_plan).map(|value| (returns.join)(Ok(value)))
+}
+
+impl<R, T, E> Shape<R, T, E> {
+    #[must_use]
+    pub fn cache_if(mut self, keeps: fn(&T) -> bool) -> Self {
+        self.values.cache_if = Some(Hook::Plain(keeps));
+        self
+    }
+
+    #[must_use]
+    pub fn weigh(self, weigh: fn(&T) -> usize) -> Self {
+        self.weigh_if_possible(Some(weigh))
+    }
+
+    #[must_use]
+    pub fn weigh_if_possible(mut self, weigh: Option<fn(&T) -> usize>) -> Self {
+        self.values.weigh = weigh.map(Hook::Plain);
+        self
+    }
+
+    #[must_use]
+    pub fn none_if(mut self, is_none: Option<fn(&T) -> bool>) -> Self {
+        self.values.is_none = is_none;
+        self
+    }
+
+    #[must_use]
+    pub fn fallback_if(mut self, covers: fn(&E) -> bool) -> Self {
+        self.fallback_if = Some(Hook::Plain(covers));
+        self
+    }
+
+    /// For a block's `fallback_if`, which sees errors of type `X`.
+    #[must_use]
+    pub fn fallback_if_fallible<X>(mut self, fit: Fit<E, X>, covers: fn(&X) -> bool) -> Self {
+        self.fallback_if = fit(covers).map(Hook::Plain);
+        self
+    }
+
+    #[must_use]
+    pub fn shared_error(mut self, shared: Option<crate::call::SharedError<E>>) -> Self {
+        self.shared_error = shared;
+        self
+    }
+
+    #[must_use]
+    pub fn remote(mut self) -> Self
+    where
+        T: RemoteValue,
+    {
+        self.values.codec = T::CODEC;
+        self
+    }
+}

@@ -1,0 +1,258 @@
+//! The options of the function API.
+
+use std::fmt;
+use std::marker::PhantomData;
+
+use super::typed::{AnyError, AnyValue, Foreground};
+use crate::call::Plan;
+use crate::rules::Rules;
+use crate::tags::{Kind, Label};
+
+/// The options that do not depend on a type.
+#[derive(Clone, Debug)]
+pub(super) struct Settings {
+    pub(super) rules: Rules,
+    pub(super) prefix: Option<String>,
+    pub(super) name: Option<String>,
+    pub(super) tags: Vec<String>,
+}
+
+impl Settings {
+    pub(super) fn prefix(&self) -> &str {
+        self.prefix.as_deref().unwrap_or_default()
+    }
+
+    pub(super) fn write_plan(&self, plan: &mut Plan) {
+        plan.rules = self.rules.clone();
+        plan.labels.push(Label::new(Kind::Prefix, self.prefix()));
+        self.tags.iter().for_each(|tag| plan.tag(tag));
+    }
+}
+
+/// Options for [`Query::policy`](super::Query::policy) and [`Cache::memoize`](crate::Cache::memoize),
+/// with the meanings and defaults that [`cached_query`](crate::cached_query) gives them. So
+/// without a `ttl`, values are kept in the request scope only.
+///
+/// `M` records whether an option needs the background, and `V` and `E` whether one is tied to a
+/// type of value or of error.
+///
+/// ```
+/// # use std::time::Duration;
+/// let policy = cache_runtime::Policy::new().ttl(Duration::from_secs(30)).prefix("users").jitter();
+/// ```
+#[must_use]
+pub struct Policy<M = Foreground, V = AnyValue, E = AnyError> {
+    pub(super) settings: Settings,
+    pub(super) value: V,
+    pub(super) error: E,
+    pub(super) mode: PhantomData<M>,
+}
+
+impl Policy {
+    /// The default options.
+    pub fn new() -> Self {
+        let settings =
+            Settings { rules: Rules::DEFAULT, prefix: None, name: None, tags: Vec::new() };
+        Self { settings, value: AnyValue, error: AnyError, mode: PhantomData }
+    }
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl<M, V: Clone, E: Clone> Clone for Policy<M, V, E> {
+    fn clone(&self) -> Self {
+        Self {
+            settings: self.settings.clone(),
+            value: self.value.clone(),
+            error: self.error.clone(),
+            mode: PhantomData,
+        }
+    }
+}
+
+impl<M, V, E> fmt::Debug for Policy<M, V, E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Policy").field(&self.settings).finish()
+    }
+}
+
+impl<M, V, E> Policy<M, V, E> {
+    /// Changes the options, and perhaps their types.
+    pub(super) fn edit<N, W, F>(
+        mut self,
+        edit: impl FnOnce(&mut Settings, V, E) -> (W, F),
+    ) -> Policy<N, W, F> {
+        let (value, error) = edit(&mut self.settings, self.value, self.error);
+        Policy { settings: self.settings, value, error, mode: PhantomData }
+    }
+}
+
+/// The builder methods of [`Policy`] and of `Query`, each of which has an `edit`.
+macro_rules! options {
+    ($name:ident) => {
+        const _: () = {
+            use std::sync::Arc;
+            use std::time::Duration;
+
+            use $crate::call::Hook;
+            use $crate::query::policy::Settings;
+            use $crate::query::{
+                Background, BgUpdate, ErrorOptions, ForError, ForValue, ValueOptions,
+            };
+
+            impl<M, V, E> $name<M, V, E> {
+                fn set_option<N>(self, set: impl FnOnce(&mut Settings)) -> $name<N, V, E> {
+                    self.edit(|settings, value, error| {
+                        set(settings);
+                        (value, error)
+                    })
+                }
+
+                fn set_for_value<T>(
+                    self,
+                    set: impl FnOnce(&mut ForValue<T>),
+                ) -> $name<M, ForValue<T>, E>
+                where
+                    V: ValueOptions<T>,
+                {
+                    self.edit(|_, value, error| {
+                        let mut value = value.for_value();
+                        set(&mut value);
+                        (value, error)
+                    })
+                }
+
+                /// How long a value is shared by all requests. `Duration::MAX` is forever.
+                pub fn ttl(self, ttl: Duration) -> Self {
+                    self.set_option(|it| it.rules.ttl = Some(ttl))
+                }
+
+                /// How long after `ttl` a stale value answers at once, while it is refreshed.
+                pub fn swr(self, window: Duration) -> $name<Background, V, E> {
+                    self.set_option(|it| it.rules.swr = window)
+                }
+
+                /// A group to invalidate together. Here it is also part of the key.
+                pub fn prefix(self, prefix: impl Into<String>) -> Self {
+                    self.set_option(|it| it.prefix = Some(prefix.into()))
+                }
+
+                /// The name in statistics, which is the prefix by default. Names beyond a cache's
+                /// first 1,024 are counted together.
+                pub fn name(self, name: impl Into<String>) -> Self {
+                    self.set_option(|it| it.name = Some(name.into()))
+                }
+
+                /// Adds tags.
+                pub fn tags(self, tags: impl IntoIterator<Item: std::fmt::Display>) -> Self {
+                    self.set_option(|it| {
+                        it.tags.extend(tags.into_iter().map(|tag| tag.to_string()))
+                    })
+                }
+
+                /// The lifetime of `None`. Zero leaves it out of the shared tiers.
+                pub fn none_ttl<T>(self, ttl: Duration) -> $name<M, ForValue<Option<T>>, E>
+                where
+                    V: ValueOptions<Option<T>>,
+                {
+                    let this: Self = self.set_option(|it| it.rules.none_ttl = Some(ttl));
+                    this.set_for_value(|it| it.is_none = Some(Option::is_none))
+                }
+
+                /// Multiplies each lifetime by a random 0.8 to 1.1.
+                pub fn jitter(self) -> Self {
+                    self.set_option(|it| it.rules.jitter = true)
+                }
+
+                /// How long after `ttl` the last good value answers if the loader fails.
+                pub fn fallback(self, window: Duration) -> Self {
+                    self.set_option(|it| it.rules.fallback = window)
+                }
+
+                /// Which errors the fallback covers. Any other drops the old value.
+                pub fn fallback_if<X>(
+                    self,
+                    covers: impl Fn(&X) -> bool + Send + Sync + 'static,
+                ) -> $name<M, V, ForError<X>>
+                where
+                    E: ErrorOptions<X>,
+                {
+                    self.edit(|_, value, _| {
+                        (value, ForError(Some(Hook::Capturing(Arc::new(covers)))))
+                    })
+                }
+
+                /// Treats the fallback window as `swr` does its own.
+                pub fn fallback_first(self) -> $name<Background, V, E> {
+                    self.set_option(|it| it.rules.fallback_first = true)
+                }
+
+                /// Keeps keys warm by polling.
+                pub fn bg_update(self, pace: BgUpdate) -> $name<Background, V, E> {
+                    self.set_option(|it| it.rules.bg_update = Some(pace))
+                }
+
+                /// At most this many loaders with one name run at once. The first call with that
+                /// name sets the number, and zero counts as one.
+                pub fn concurrency(self, loaders: usize) -> Self {
+                    self.set_option(|it| it.rules.concurrency = Some(loaders))
+                }
+
+                /// How long callers wait on another's load before one of them starts a new one.
+                pub fn max_wait(self, wait: Duration) -> Self {
+                    self.set_option(|it| it.rules.max_wait = wait)
+                }
+
+                /// `false` keeps a value for its own caller alone.
+                pub fn cache_if<T>(
+                    self,
+                    keeps: impl Fn(&T) -> bool + Send + Sync + 'static,
+                ) -> $name<M, ForValue<T>, E>
+                where
+                    V: ValueOptions<T>,
+                {
+                    self.set_for_value(|it| it.cache_if = Some(Hook::Capturing(Arc::new(keeps))))
+                }
+
+                /// The bytes that a value holds. **Without this a value weighs only its `size_of`**;
+                /// [`serialized_size`](crate::query::serialized_size) suits any that is `Serialize`.
+                pub fn weigh<T>(
+                    self,
+                    weigh: impl Fn(&T) -> usize + Send + Sync + 'static,
+                ) -> $name<M, ForValue<T>, E>
+                where
+                    V: ValueOptions<T>,
+                {
+                    self.set_for_value(|it| it.weigh = Some(Hook::Capturing(Arc::new(weigh))))
+                }
+
+                /// Also uses the cache's remote store. A value then weighs its serialized size.
+                #[cfg(feature = "remote")]
+                pub fn remote<T>(self) -> $name<M, ForValue<T>, E>
+                where
+                    V: ValueOptions<T>,
+                    T: serde::Serialize + serde::de::DeserializeOwned + Send + Sync + 'static,
+                {
+                    self.set_for_value(|it| {
+                        it.codec = Some($crate::tier::Codec::of::<T>());
+                        it.weigh.get_or_insert(Hook::Plain($crate::query::serialized_size));
+                    })
+                }
+
+                /// Caps the life of the copy in memory, where the cache has a remote store. Zero
+                /// keeps none.
+                #[cfg(feature = "remote")]
+                pub fn local_ttl(self, ttl: Duration) -> Self {
+                    self.set_option(|it| it.rules.local_ttl = Some(ttl))
+                }
+            }
+        };
+    };
+}
+pub(super) use options;
+
+options!(Policy);

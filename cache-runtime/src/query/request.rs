@@ -1,0 +1,106 @@
+//! How the function API enters the read path.
+
+use std::any::{TypeId, type_name};
+use std::sync::Arc;
+
+use super::policy::Settings;
+use crate::Cache;
+use crate::background::{Cloning, Detach, Detached, KeyCheck};
+use crate::call::{Call, Shape};
+use crate::engine::Target;
+use crate::error::Error;
+use crate::function::Origin;
+use crate::key::{Key, KeyRef, KeyWriter, Parts};
+use crate::read::{self, Caller};
+
+/// Calls in different families never share an entry.
+pub(super) trait Family: 'static {
+    const NAME: &str;
+}
+
+pub(super) struct Request<'a> {
+    pub(super) cache: &'a Cache,
+    pub(super) settings: &'a Settings,
+    pub(super) key: &'a Parts,
+    pub(super) bypass: bool,
+}
+
+impl Request<'_> {
+    fn caller<F: Family, T: 'static>(&self) -> Caller<'_> {
+        let name =
+            self.settings.name.as_deref().or(self.settings.prefix.as_deref()).unwrap_or(F::NAME);
+        let origin = Origin::Runtime { family: F::NAME, name, value_type: type_name::<T>() };
+        Caller { cache: Some(&self.cache.handle), kind: TypeId::of::<(F, T)>(), origin }
+    }
+
+    fn write_key(&self, key: &mut KeyWriter) {
+        key.bypass_if(self.bypass);
+        key.write(self.settings.prefix());
+        key.append(self.key);
+    }
+
+    fn encoded_key(&self) -> Result<KeyWriter, Error> {
+        let mut key = KeyWriter::new();
+        self.write_key(&mut key);
+        key.words().map_err(Error::Key)?;
+        Ok(key)
+    }
+
+    pub(super) async fn load<
+        F: Family,
+        R,
+        T: 'static,
+        E,
+        L: FnOnce() -> Fut,
+        Fut: Future<Output = R>,
+    >(
+        self,
+        shape: Shape<R, T, E>,
+        loader: L,
+        detach: impl Detach<L, R, T, E>,
+    ) -> R {
+        let returns = shape.returns;
+        let call = match read::lookup(
+            self.caller::<F, T>(),
+            returns,
+            |key| self.write_key(key),
+            |plan| self.settings.write_plan(plan),
+        ) {
+            Ok(value) => return (returns.join)(Ok(value)),
+            Err(call) => call,
+        };
+        read::run(call, shape, loader, |loader| loader(), detach).await
+    }
+
+    pub(super) fn describe<F: Family, T: 'static>(&self) -> Result<Arc<Call>, Error> {
+        let key = self.encoded_key()?;
+        Ok(read::describe(self.caller::<F, T>(), Ok(&key), false, &|plan| {
+            self.settings.write_plan(plan)
+        }))
+    }
+
+    /// What drops the key's values of every type.
+    pub(super) fn targets<F: Family>(&self) -> Result<Vec<Target>, Error> {
+        let (engine, key) = (&self.cache.handle.engine, self.encoded_key()?);
+        let words = key.words().map_err(Error::Key)?;
+        let address = engine
+            .tier
+            .as_ref()
+            .map(|tier| tier.address(self.settings.prefix(), F::NAME, Key::new(F::NAME, words)));
+        let keys = engine
+            .functions
+            .kinds_of(F::NAME)
+            .into_iter()
+            .map(|kind| KeyRef::new(kind, words).to_owned());
+        Ok(address.map(Target::Label).into_iter().chain(keys.map(Target::Key)).collect())
+    }
+}
+
+/// Takes a clone of the loader to the background. The key is a value here, and cannot change there.
+pub(super) fn cloning<L, Fut>() -> Cloning<fn(&L) -> L, fn(L, KeyCheck) -> Detached<Fut::Output>>
+where
+    L: FnOnce() -> Fut + Clone + Send + 'static,
+    Fut: Future + Send + 'static,
+{
+    Cloning { own: L::clone, body: |loader, _| Box::pin(async { Some(loader().await) }) }
+}

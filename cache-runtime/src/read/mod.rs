@@ -1,0 +1,284 @@
+//! The read path, which the attributes, the function API and the response layer all enter.
+//!
+//! [`lookup`] answers a fresh hit without waiting or allocating. All else goes to [`run`], and
+//! [`find`] is the order in which that looks.
+
+mod wait;
+
+use std::any::TypeId;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use self::wait::{Received, Waiter};
+use crate::background::{self, Detach};
+use crate::call::{
+    Call, Description, Found, Frame, Joined, Loading, Plan, Purpose, Reader, Returns, Shape, Values,
+};
+use crate::context::Context;
+use crate::engine::Handle;
+use crate::entry::{AnyValue, Entry};
+use crate::error::{Error, guard};
+use crate::function::Origin;
+use crate::key::{KeyRef, KeyWriter};
+use crate::stats::{Counter, Phase};
+use crate::transaction;
+
+/// Who is calling, and on which cache.
+#[derive(Clone, Copy)]
+pub(crate) struct Caller<'a> {
+    pub(crate) cache: Option<&'a Handle>,
+    pub(crate) kind: TypeId,
+    pub(crate) origin: Origin<'a>,
+}
+
+/// The value of a fresh hit, or else the call to [`run`].
+#[inline]
+pub(crate) fn lookup<R, T, E>(
+    caller: Caller<'_>,
+    returns: Returns<R, T, E>,
+    write_key: impl FnOnce(&mut KeyWriter),
+    write_plan: impl Fn(&mut Plan),
+) -> Result<T, Arc<Call>> {
+    let mut key = KeyWriter::new();
+    let written = guard("the key", || write_key(&mut key));
+    if let (Ok(()), false, Ok(words)) = (&written, key.bypasses(), key.words()) {
+        let mut value = None;
+        let mut take = |entry: &Entry| {
+            value = copy(returns, entry);
+            value.is_some()
+        };
+        hit(caller.cache, KeyRef::new(caller.kind, words), &mut take);
+        if let Some(value) = value {
+            return Ok(value);
+        }
+    }
+    let write_plan = |plan: &mut Plan| {
+        write_plan(plan);
+        // A block's or a policy's `fallback` applies wherever there can be an error.
+        if !returns.is_result {
+            plan.rules.fallback = Duration::ZERO;
+        }
+    };
+    Err(describe(caller, written.map(|()| &key), returns.hides_result(), &write_plan))
+}
+
+/// Shows `take` a fresh entry, which counts as a hit if it returns `true`.
+pub(crate) fn hit(cache: Option<&Handle>, key: KeyRef<'_>, take: &mut dyn FnMut(&Entry) -> bool) {
+    Context::with(|context| {
+        Reader { context, engine: &context.cache(cache).engine, key }.hit(take)
+    });
+}
+
+#[inline]
+fn copy<R, T, E>(returns: Returns<R, T, E>, entry: &Entry) -> Option<T> {
+    guard("", || (returns.copy)(entry)).ok().flatten()
+}
+
+#[inline(never)]
+pub(crate) fn describe(
+    caller: Caller<'_>,
+    key: Result<&KeyWriter, Error>,
+    hides_result: bool,
+    write_plan: &dyn Fn(&mut Plan),
+) -> Arc<Call> {
+    let Caller { cache, kind, origin } = caller;
+    let mut plan = Plan::EMPTY;
+    let planned = guard("an option", || write_plan(&mut plan));
+    if planned.is_err() {
+        // The `ttl` may be what panicked. Without one, the fault would pass for a call that has
+        // no use for the cache, and go unreported.
+        plan.rules.ttl.get_or_insert_default();
+    }
+    let bypass = key.as_ref().is_ok_and(|key| key.bypasses());
+    let key =
+        key.and_then(|key| Ok(KeyRef::new(kind, key.words().map_err(Error::Key)?).to_owned()));
+    let fault = key
+        .as_ref()
+        .err()
+        .cloned()
+        .or(planned.err())
+        .or(hides_result.then_some(Error::UndeclaredResult));
+    Call::new(Description { cache, kind, origin, key: key.ok(), plan, bypass, fault })
+}
+
+/// What is left to do once the cache has been searched.
+enum Step {
+    Answer(Found),
+    Error(Arc<AnyValue>),
+    Load(Loading),
+    Uncached,
+}
+
+async fn find(call: &Arc<Call>, values: &dyn Values, can_detach: bool) -> Step {
+    let probe = call.context.probe.as_deref();
+    if let Some(probe) = probe.filter(|probe| probe.stops_at_hits) {
+        return Box::pin(probe.stop(Some((Arc::clone(&call.engine), call.targets())))).await;
+    }
+    let Some(key) = call.cached_key() else { return Step::Uncached };
+    if call.engine.tier.is_some() {
+        // What is loaded before other processes can be heard is dropped once they can.
+        Box::pin(call.engine.connected()).await;
+    }
+    let may_be_stale = probe.is_some() || (can_detach && call.engine.tasks.can_spawn());
+
+    let mut waiter = Waiter::new(call);
+    let mut loading = loop {
+        // 1. The request scope, and 2. memory: fresh, then stale.
+        let reader = call.reader(key);
+        if let Some(found) =
+            reader.in_scope().or_else(|| reader.in_memory(&call.rules, may_be_stale))
+        {
+            return Step::Answer(found);
+        }
+        if call.is_reentrant() {
+            return Step::Uncached;
+        } else if probe.is_some() {
+            break Loading::alone(call, key, Purpose::Peek);
+        }
+        // 3. A load in flight.
+        match waiter.join(call, key) {
+            Joined::Lead(loading) => break loading,
+            Joined::Wait { leader, waiting } => {
+                match Box::pin(waiter.wait(call, key, leader, waiting)).await {
+                    Some(Received::Value(found)) => return Step::Answer(found),
+                    Some(Received::Error(error)) => return Step::Error(error),
+                    None => {}
+                }
+            }
+        }
+    };
+    // 4. The remote store, and else 5. the body.
+    match loading.prepare(values, may_be_stale).await {
+        Some(found) => Step::Answer(found),
+        None if probe.is_some() => Step::Uncached,
+        None => Step::Load(loading),
+    }
+}
+
+/// The frame for a body that runs uncached, which is where `peek` stops.
+async fn uncached(call: &Arc<Call>) -> Frame {
+    match &call.context.probe {
+        Some(probe) => Box::pin(probe.stop(None)).await,
+        None => Frame::uncached(call).await,
+    }
+}
+
+/// Answers a call that [`lookup`] could not. `body` makes the body's future from `inputs`, and
+/// `detach` a job that runs it in the background.
+///
+/// The box keeps the body, and all of this, out of the future of a call that hits.
+pub fn run<R, T: 'static, E, I, F: Future<Output = R>, D: Detach<I, R, T, E>>(
+    call: Arc<Call>,
+    shape: Shape<R, T, E>,
+    inputs: I,
+    body: impl FnOnce(I) -> F,
+    detach: D,
+) -> Pin<Box<impl Future<Output = R>>> {
+    Box::pin(async move {
+        // `body` may hold `self`, which must be dropped after the other arguments.
+        let body = body;
+        let inputs = inputs;
+        let returns = shape.returns;
+
+        let mut loading = match find(&call, &shape.values, detach.is_possible()).await {
+            Step::Answer(found) => {
+                if let Some(value) = copy(returns, &found.answer.entry) {
+                    let work = background::work_for(&call, &found);
+                    deliver(&call, found);
+                    if let Some(work) = work {
+                        work.start(detach, inputs, &shape);
+                    }
+                    return (returns.join)(Ok(value));
+                }
+                call.fault(Phase::Read, Error::Panicked("the value's `Clone`"));
+                None
+            }
+            Step::Error(error) => {
+                if let Some(error) = shape.receive(&*error) {
+                    call.function.tally.count(Counter::FailedWait);
+                    return (returns.join)(Err(error));
+                }
+                None
+            }
+            Step::Load(loading) => Some(loading),
+            Step::Uncached => None,
+        };
+
+        let (frame, mut poll_job);
+        let frame = if let Some(loading) = &mut loading {
+            poll_job = loading
+                .warm
+                .clone()
+                .and_then(|warm| background::poll_job(&call, warm, &detach, &inputs, &shape));
+            loading.start(None);
+            &loading.frame
+        } else {
+            (frame, poll_job) = (Box::pin(uncached(&call)).await, None);
+            &frame
+        };
+
+        // The result is taken apart where it arrives: an error that lived across an await could
+        // cost this future its `Send`.
+        let value = match (returns.split)(frame.enter(body(inputs)).await) {
+            Ok(value) => value,
+            Err(error) => {
+                // 6. The fallback copy.
+                let fallback = loading.as_mut().and_then(|loading| loading.fail(&shape, &error).1);
+                if let Some(found) = fallback
+                    && let Some(value) = copy(returns, &found.answer.entry)
+                {
+                    deliver(&call, found);
+                    return (returns.join)(Ok(value));
+                }
+                call.function.tally.count(if loading.is_some() {
+                    Counter::Miss
+                } else {
+                    Counter::Bypassed
+                });
+                return (returns.join)(Err(error));
+            }
+        };
+        if let Some(loading) = &mut loading {
+            // A fault of the store has been reported, and is not the caller's concern.
+            let _ = loading.succeed(&shape.values, (returns.erase)(&value)).await;
+            if let Some(job) = poll_job.take() {
+                job.register();
+            }
+        } else {
+            call.function.tally.count(Counter::Bypassed);
+        }
+        (returns.join)(Ok(value))
+    })
+}
+
+/// Stores `value` as the result of a load that began just now, and so wins over those in flight.
+pub(crate) async fn store(call: &Call, values: &dyn Values, value: &AnyValue) -> Result<(), Error> {
+    if let Some(probe) = &call.context.probe {
+        return probe.stop(None).await;
+    }
+    let mut context = call.context.clone();
+    context.begin_refresh();
+    let call = call.within(context);
+    call.engine.connected().await;
+    let Some(Joined::Lead(mut loading)) =
+        call.cached_key().map(|key| Loading::join(&call, key, Purpose::Set, |_| false))
+    else {
+        // Nothing may be written, but the old value is known to be out of date.
+        return transaction::invalidate(
+            call.context.transaction.as_deref(),
+            &call.engine,
+            call.targets(),
+        )
+        .landed()
+        .await;
+    };
+    loading.prepare(values, false).await;
+    loading.succeed(values, value).await
+}
+
+fn deliver(call: &Call, found: Found) {
+    if let Some(key) = &call.key {
+        call.reader(key).deliver(found);
+    }
+}

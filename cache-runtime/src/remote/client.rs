@@ -1,0 +1,168 @@
+//! One cache's use of its store: guarded operations, and invalidations until they land.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+
+use super::breaker::{Breaker, backoff, bounded};
+use super::message::Message;
+use super::outbox::{Notice, Outbox};
+use super::{Store, StoreError, StoreSettings, names};
+use crate::clock::sleep;
+use crate::error::Error;
+use crate::stats::{Phase, Tally};
+use crate::tags::{Kind, Label};
+use crate::tasks::Post;
+use crate::tier::{Landing, Reach, Services};
+
+/// Labels in one operation, so that a large invalidation blocks the store for no long time.
+const BATCH: usize = 512;
+
+pub(super) struct Client<S> {
+    pub(super) store: S,
+    pub(super) settings: StoreSettings,
+    pub(super) services: Services,
+    pub(super) outbox: Outbox,
+    /// Tells this cache's messages from those of others.
+    pub(super) node: u64,
+    /// Set once a subscription has been made.
+    pub(super) has_broadcast: AtomicBool,
+    breaker: Breaker,
+    mender: Post,
+}
+
+impl<S: Store> Client<S> {
+    pub(super) fn new(store: S, services: Services) -> Self {
+        let (settings, node) = (store.settings(), names::unique());
+        Self {
+            store,
+            settings,
+            services,
+            outbox: Outbox::default(),
+            node,
+            has_broadcast: AtomicBool::new(false),
+            breaker: Breaker::default(),
+            mender: Post::default(),
+        }
+    }
+
+    /// Runs `operation` unless the breaker is open, and reports its failure.
+    pub(super) async fn run<T>(
+        self: &Arc<Self>,
+        function: Option<&Tally>,
+        phase: Phase,
+        operation: impl Future<Output = Result<T, StoreError>>,
+    ) -> Result<T, Error> {
+        self.check_breaker()?;
+        self.attempt(operation).await.inspect_err(|cause| self.report(function, phase, cause))
+    }
+
+    fn check_breaker(self: &Arc<Self>) -> Result<(), Error> {
+        // Without the background, nothing would ever close it.
+        let opened_by = self.breaker.opened_by().filter(|_| self.services.tasks.can_spawn());
+        opened_by.map_or(Ok(()), Err).inspect_err(|_| self.mend())
+    }
+
+    async fn attempt<T>(
+        &self,
+        operation: impl Future<Output = Result<T, StoreError>>,
+    ) -> Result<T, Error> {
+        bounded(self.settings.timeout, operation).await.inspect(|_| self.breaker.note_success())
+    }
+
+    pub(super) fn report(self: &Arc<Self>, function: Option<&Tally>, phase: Phase, cause: &Error) {
+        self.breaker.note_failure(cause);
+        self.services.recorder.fault(function, phase, cause.clone());
+        self.mend();
+    }
+
+    pub(super) fn invalidate(self: Arc<Self>, labels: Vec<Label>, reach: Reach) -> Landing {
+        /// Hands the notice to the background unless it has landed, however the caller ends.
+        struct Sending<S: Store>(Arc<Client<S>>, u64);
+        impl<S: Store> Drop for Sending<S> {
+            fn drop(&mut self) {
+                if self.0.outbox.leave(self.1) {
+                    self.0.mend();
+                }
+            }
+        }
+        let (id, notice) = self.outbox.add(labels, reach);
+        let sending = Sending(self, id);
+        Box::pin(async move {
+            let Sending(client, _) = &sending;
+            client.check_breaker().inspect_err(|cause| {
+                client.outbox.note_failure();
+                client.services.recorder.fault(None, Phase::Invalidate, cause.clone());
+            })?;
+            client.send(vec![(id, notice)]).await
+        })
+    }
+
+    /// Sends notices, also while the breaker is open.
+    pub(super) async fn send(self: &Arc<Self>, notices: Vec<(u64, Notice)>) -> Result<(), Error> {
+        let labels: Vec<_> = notices
+            .iter()
+            .flat_map(|(_, it)| it.labels.iter().map(|label| (label, it.reach)))
+            .collect();
+        for batch in labels.chunks(BATCH) {
+            if let Err(cause) = self.attempt(self.send_batch(batch)).await {
+                self.outbox.note_failure();
+                self.report(None, Phase::Invalidate, &cause);
+                return Err(cause);
+            }
+        }
+        self.outbox.note_landed(notices.iter().map(|(id, _)| *id));
+        Ok(())
+    }
+
+    async fn send_batch(&self, batch: &[(&Label, Reach)]) -> Result<(), StoreError> {
+        let without = |other: Reach| {
+            batch.iter().filter(move |(_, reach)| *reach != other).map(|(label, _)| *label)
+        };
+        // First, so that a load which reads a marker too late to see it change sees this one change.
+        if without(Reach::Processes).any(|label| matches!(label.kind, Kind::Prefix | Kind::Tag))
+            && !self.has_broadcast.load(SeqCst)
+        {
+            self.store.delete(names::ANY).await?;
+        }
+        let mut keys = Vec::new();
+        for label in without(Reach::Processes) {
+            keys.push(names::marker(label));
+            keys.extend((label.kind == Kind::Call).then(|| names::entry(label, None)));
+        }
+        let labels: Vec<_> = without(Reach::Store).cloned().collect();
+        let message =
+            (!labels.is_empty()).then(|| Message { node: self.node, echo: 0, labels }.to_bytes());
+        self.store.delete_and_publish(&keys, message.as_deref()).await
+    }
+
+    /// Starts the task that retries invalidations and closes the breaker, if there is work for it.
+    pub(super) fn mend(self: &Arc<Self>) {
+        let has_work = self.outbox.has_waiting() || self.breaker.opened_by().is_some();
+        if let Some(on_duty) = has_work.then(|| self.mender.take()).flatten() {
+            let client = Arc::clone(self);
+            self.services.tasks.spawn(async move {
+                client.keep_trying().await;
+                drop(on_duty);
+                // Work that came just now found the post taken.
+                client.mend();
+            });
+        }
+    }
+
+    async fn keep_trying(self: &Arc<Self>) {
+        for pause in backoff() {
+            let notices = self.outbox.notices(false);
+            let result = if notices.is_empty() {
+                let probe = self.attempt(async { self.store.get(names::ANY).await }).await;
+                probe.map(drop).inspect_err(|cause| self.report(None, Phase::Read, cause))
+            } else {
+                self.send(notices).await
+            };
+            if result.is_ok() {
+                return;
+            }
+            sleep(pause).await;
+        }
+    }
+}

@@ -1,0 +1,77 @@
+//! Values as bytes, in the first format that gives them back whole.
+//!
+//! Bincode is compact and fast, but cannot read back all that serde can write, and reads the bytes
+//! of a changed type as some other value. So a value carries a fingerprint that its decoding must
+//! match, and is decoded once when it is written, to see which format it needs.
+
+use bincode::config::standard;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::bounded;
+use crate::error::{Error, guard};
+use crate::key::fingerprint;
+use crate::tier::{Codec, Encoded};
+
+const BINCODE: u8 = 1;
+/// Describes itself, as tagged and untagged enums, `flatten` and `serde_json::Value` need.
+const MESSAGE_PACK: u8 = 2;
+/// For types that can be read back only from a format that calls itself human-readable.
+const JSON: u8 = 3;
+
+impl Codec {
+    pub(crate) const fn of<T: Serialize + DeserializeOwned + Send + Sync + 'static>() -> Self {
+        Self {
+            encode: |value| {
+                let value = value
+                    .downcast_ref::<T>()
+                    .ok_or(Error::Codec("the value is of another type"))?;
+                guard("the value's `Serialize`", || encode(value))?
+            },
+            decode: |encoded| Ok(Box::new(decode::<T>(encoded)?)),
+        }
+    }
+}
+
+fn encode<T: Serialize + DeserializeOwned>(value: &T) -> Result<Encoded<Vec<u8>>, Error> {
+    let fingerprint = fingerprint(value)
+        .map_err(|_| Error::Codec("the value cannot be serialized, or is nested too deeply"))?;
+    let attempt = |format| {
+        let bytes = match format {
+            BINCODE => bincode::serde::encode_to_vec(value, standard()).ok(),
+            MESSAGE_PACK => rmp_serde::to_vec_named(value).ok(),
+            _ => serde_json::to_vec(value).ok(),
+        }?;
+        decode::<T>(&Encoded { format, bytes: &bytes, fingerprint }).ok()?;
+        Some(Encoded { format, bytes, fingerprint })
+    };
+    [BINCODE, MESSAGE_PACK, JSON]
+        .into_iter()
+        .find_map(attempt)
+        .ok_or(Error::Codec("the value does not deserialize to what was serialized"))
+}
+
+fn decode<T: Serialize + DeserializeOwned>(encoded: &Encoded<&[u8]>) -> Result<T, Error> {
+    let bytes = encoded.bytes;
+    let value = guard("the value's `Deserialize`", || {
+        let value = match encoded.format {
+            BINCODE => {
+                let mut decoder =
+                    bincode::serde::BorrowedSerdeDecoder::from_slice(bytes, standard(), ());
+                bounded::deserialize(decoder.as_deserializer(), bytes.len()).ok()
+            }
+            MESSAGE_PACK => bounded::deserialize(
+                &mut rmp_serde::Deserializer::from_read_ref(bytes),
+                bytes.len(),
+            )
+            .ok(),
+            JSON => {
+                bounded::deserialize(&mut serde_json::Deserializer::from_slice(bytes), bytes.len())
+                    .ok()
+            }
+            _ => None,
+        };
+        value.filter(|value: &T| fingerprint(value) == Ok(encoded.fingerprint))
+    })?;
+    value.ok_or(Error::Codec("a stored value does not fit the function's type"))
+}

@@ -1,0 +1,117 @@
+//! Writing an entry, unless something may have invalidated it while it was loading.
+
+use std::num::NonZeroU64;
+use std::time::Duration;
+
+use ahash::HashMap;
+
+use super::{Errand, labels_of};
+use crate::error::Error;
+use crate::remote::envelope::Envelope;
+use crate::remote::names;
+use crate::remote::store::{FOREVER, Store};
+use crate::stats::Phase;
+use crate::tags::Label;
+use crate::tier::{Encoded, Written};
+
+impl<S: Store> Errand<S> {
+    pub(super) async fn replace(&self, value: Option<Written<'_>>) -> Result<(), Error> {
+        let before = self.versions.as_deref().map_err(Error::clone)?;
+        let encoded = value
+            .map(|value| (self.codec.encode)(value.value).map(|encoded| (value, encoded)))
+            .transpose();
+        let is_stored = match &encoded {
+            Ok(Some((value, encoded))) => self.store(value, encoded, before).await?,
+            Ok(None) => false,
+            Err(cause) => {
+                self.fault(Phase::Write, cause.clone());
+                false
+            }
+        };
+        // A value that is not stored still supersedes the old one. What an invalidated load would
+        // find there is dead already, or newer.
+        if !is_stored && self.load.holds() {
+            self.run(Phase::Write, async { self.client.store.delete(&self.key).await }).await?;
+        }
+        encoded.map(drop)
+    }
+
+    async fn store(
+        &self,
+        value: &Written<'_>,
+        encoded: &Encoded<Vec<u8>>,
+        before: &[NonZeroU64],
+    ) -> Result<bool, Error> {
+        let keep = value.keep.min(FOREVER);
+        let Some(versions) = self.versions_that_held(before, keep).await? else { return Ok(false) };
+        if self.link.is_absent() {
+            let marks = self.marks(versions.clone());
+            let mut notes = self.load.notes.lock();
+            for mark in &marks {
+                notes.marks.add(mark);
+            }
+        }
+        let now = self.client.services.clock.now();
+        let age = now.on(value.loaded.timeline).since(value.loaded.time);
+        let envelope = Envelope {
+            loaded_at: now.wall().saturating_sub(age),
+            lifetime: value.lifetime.min(FOREVER),
+            keep,
+            versions,
+            value: Encoded {
+                format: encoded.format,
+                bytes: &encoded.bytes,
+                fingerprint: encoded.fingerprint,
+            },
+        };
+        let (bytes, rest) = (envelope.to_bytes(&self.key)?, keep.saturating_sub(age));
+        if rest < Duration::from_millis(1) {
+            return Ok(false);
+        }
+        self.run(Phase::Write, async { self.client.store.set(&self.key, &bytes, rest).await })
+            .await?;
+        Ok(true)
+    }
+
+    /// The version of each of the load's labels, if none can have changed since it began.
+    async fn versions_that_held(
+        &self,
+        before: &[NonZeroU64],
+        keep: Duration,
+    ) -> Result<Option<Vec<(Label, NonZeroU64)>>, Error> {
+        let labels = labels_of(&self.load);
+        let markers: Vec<_> = labels.iter().map(names::marker).collect();
+        let current =
+            self.claim(Phase::Write, &markers, keep.saturating_add(Duration::from_secs(1))).await?;
+
+        let (is_unchanged, is_composed) = {
+            let notes = self.load.notes.lock();
+            let inherited = notes
+                .marks
+                .as_slice()
+                .iter()
+                .filter_map(|mark| Some((&mark.record.label, mark.version?)));
+            let current: HashMap<_, _> = labels.iter().zip(&current).collect();
+            let mut known = self.declared.iter().zip(before.iter().copied()).chain(inherited);
+            (known.all(|(label, version)| current.get(label) == Some(&&version)), notes.composed)
+        };
+        // The marker of a label that turned up late was read too late to show a change, and a
+        // nested value may have come from memory that had yet to hear of one.
+        let held = is_unchanged
+            && (!is_composed || self.heard_everything(before).await?)
+            && self.load.holds();
+        Ok(held.then(|| labels.into_iter().zip(current).collect()))
+    }
+
+    /// Whether this process knows of every invalidation since the load began.
+    async fn heard_everything(&self, before: &[NonZeroU64]) -> Result<bool, Error> {
+        if !self.link.is_absent() {
+            return Ok(self.link.catch_up().await);
+        }
+        // Without broadcast, that can only be if there was none.
+        let any = self.run(Phase::Write, async { self.client.store.get(names::ANY).await }).await?;
+        Ok(any.is_some_and(|marker| {
+            before.get(self.declared.len()) == Some(&names::version(&marker))
+        }))
+    }
+}

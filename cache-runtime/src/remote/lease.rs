@@ -1,0 +1,53 @@
+//! The right of one process to load a key.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::oneshot;
+
+use super::breaker::bounded;
+use super::client::Client;
+use super::{Store, names};
+use crate::clock::{sleep, unless};
+use crate::error::Error;
+use crate::stats::{Phase, Tally};
+
+/// Renewed in the background while it lives, and released when it is dropped.
+pub(super) struct Lease {
+    _alive: oneshot::Sender<()>,
+}
+
+impl Lease {
+    /// `None` if another has it. After `max_wait` it lapses, so a hung load holds nobody up.
+    pub(super) async fn try_take<S: Store>(
+        client: &Arc<Client<S>>,
+        function: &Tally,
+        key: String,
+        lifetime: Duration,
+        max_wait: Duration,
+    ) -> Result<Option<Self>, Error> {
+        let owner = names::unique().to_le_bytes();
+        let take = async { client.store.try_lease(&key, &owner, lifetime).await };
+        if !client.run(Some(function), Phase::Read, take).await? {
+            return Ok(None);
+        }
+        let (alive, dropped) = oneshot::channel();
+        let holder = Arc::clone(client);
+        // Failures are not reported here: the load's own write meets the same ones.
+        client.services.tasks.spawn(async move {
+            let (store, timeout) = (&holder.store, holder.settings.timeout);
+            let renew = async {
+                loop {
+                    sleep(lifetime / 3).await;
+                    drop(
+                        bounded(timeout, async { store.try_lease(&key, &owner, lifetime).await })
+                            .await,
+                    );
+                }
+            };
+            unless(renew, unless(sleep(max_wait), dropped)).await;
+            drop(bounded(timeout, async { store.release(&key, &owner).await }).await);
+        });
+        Ok(Some(Self { _alive: alive }))
+    }
+}

@@ -1,0 +1,216 @@
+//! Hearing the invalidations of other processes, and knowing when they cannot be heard.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::Duration;
+
+use ahash::HashMap;
+use futures_util::StreamExt;
+use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
+use tokio::sync::{oneshot, watch};
+
+use super::breaker::{TIMED_OUT, backoff, bounded};
+use super::client::Client;
+use super::message::Message;
+use super::{Messages, Store};
+use crate::clock::{sleep, unless};
+use crate::error::Error;
+use crate::stats::Phase;
+use crate::tags::Label;
+use crate::tasks::Post;
+
+/// The silence after which the link is tested, and the least time that the test may take.
+const HEARTBEAT: Duration = Duration::from_secs(1);
+
+pub(super) struct Link<S> {
+    client: Arc<Client<S>>,
+    listener: Post,
+    /// The store has said that it has no broadcast.
+    is_absent: AtomicBool,
+    is_down: AtomicBool,
+    /// Calls wait while this is set.
+    is_starting: watch::Sender<bool>,
+    last_echo: AtomicU64,
+    echoes: Mutex<HashMap<u64, oneshot::Sender<()>>>,
+}
+
+/// Marks the link as down when its task ends, as it does with its runtime.
+struct Listening<S>(Arc<Link<S>>);
+
+impl<S> Drop for Listening<S> {
+    fn drop(&mut self) {
+        self.0.go_down();
+    }
+}
+
+impl<S> Link<S> {
+    pub(super) fn is_absent(&self) -> bool {
+        self.is_absent.load(SeqCst)
+    }
+
+    pub(super) fn is_down(&self) -> bool {
+        self.is_down.load(SeqCst)
+    }
+
+    fn go_down(&self) {
+        self.is_down.store(!self.is_absent(), SeqCst);
+        self.is_starting.send_replace(false);
+        self.echoes.lock().clear();
+    }
+}
+
+impl<S: Store> Link<S> {
+    pub(super) fn new(client: Arc<Client<S>>) -> Self {
+        Self {
+            client,
+            listener: Post::default(),
+            is_absent: AtomicBool::new(false),
+            is_down: AtomicBool::new(true),
+            is_starting: watch::Sender::new(true),
+            last_echo: AtomicU64::new(0),
+            echoes: Mutex::default(),
+        }
+    }
+
+    /// Starts listening if nobody is. The future ends with the first attempt, or after one timeout.
+    pub(super) fn connect(self: &Arc<Self>) -> Option<BoxFuture<'static, ()>> {
+        if !self.is_down() {
+            return None;
+        }
+        let link = Arc::clone(self);
+        if !self.client.services.tasks.can_spawn() {
+            // Nothing can listen, but a store without broadcast needs nothing to.
+            return Some(Box::pin(async move { drop(link.subscribe().await) }));
+        } else if let Some(on_duty) = self.listener.take() {
+            self.is_starting.send_replace(true);
+            // Dropped in this order, so that a successor cannot be marked as down.
+            let duty = (Listening(Arc::clone(self)), on_duty);
+            self.client.services.tasks.spawn(async move {
+                let duty = duty;
+                duty.0.0.stay_subscribed().await;
+            });
+        }
+        let mut is_starting = self.is_starting.subscribe();
+        let must_wait = *is_starting.borrow();
+        must_wait.then(|| -> BoxFuture<'static, ()> {
+            Box::pin(async move {
+                let started =
+                    async { is_starting.wait_for(|is_starting| !is_starting).await.is_ok() };
+                if unless(sleep(link.client.settings.timeout), started).await.is_none() {
+                    // This opens the breaker, so the call does not pay for a second timeout.
+                    link.client.report(None, Phase::Invalidate, &TIMED_OUT);
+                    link.is_starting.send_replace(false);
+                }
+            })
+        })
+    }
+
+    fn patience(&self) -> Duration {
+        self.client.settings.timeout.max(HEARTBEAT)
+    }
+
+    async fn subscribe(&self) -> Result<Option<Messages>, Error> {
+        let messages = bounded(self.patience().saturating_mul(2), async {
+            self.client.store.subscribe().await
+        })
+        .await?;
+        if messages.is_none() {
+            self.is_absent.store(true, SeqCst);
+            self.go_down();
+        }
+        Ok(messages)
+    }
+
+    async fn stay_subscribed(&self) {
+        let Client { services, has_broadcast, .. } = &*self.client;
+        let mut pauses = backoff();
+        loop {
+            let cause = match self.subscribe().await {
+                Ok(None) => return,
+                Ok(Some(messages)) => {
+                    // Whatever was loaded before may have been invalidated unheard.
+                    services.tags.invalidate(&Label::all());
+                    has_broadcast.store(true, SeqCst);
+                    self.is_down.store(false, SeqCst);
+                    self.is_starting.send_replace(false);
+                    pauses = backoff();
+                    self.listen(messages).await
+                }
+                Err(cause) => cause,
+            };
+            self.go_down();
+            services.recorder.fault(None, Phase::Invalidate, cause);
+            sleep(pauses.next().unwrap_or(HEARTBEAT)).await;
+        }
+    }
+
+    /// Applies messages until the link is lost, and returns how it was.
+    async fn listen(&self, mut messages: Messages) -> Error {
+        loop {
+            // Any message proves the link. A connection that has died in silence, or a
+            // subscription that the server has forgotten, shows only when one fails to come.
+            let test = async {
+                sleep(HEARTBEAT).await;
+                let ping =
+                    Message { node: self.client.node, echo: 0, labels: Vec::new() }.to_bytes();
+                let publish = bounded(self.patience(), async {
+                    self.client.store.delete_and_publish(&[], Some(&ping)).await
+                });
+                drop(futures_util::future::join(publish, sleep(self.patience())).await);
+            };
+            match unless(test, messages.next()).await {
+                Some(Some(message)) => self.apply(&message),
+                Some(None) => {
+                    return Error::Store(Arc::new(std::io::Error::other(
+                        "the subscription has ended",
+                    )));
+                }
+                None => return Error::Timeout("the heartbeat"),
+            }
+        }
+    }
+
+    fn apply(&self, message: &[u8]) {
+        let services = &self.client.services;
+        match Message::parse(message) {
+            Some(Message { node, echo, .. }) if node == self.client.node => {
+                if let Some(waiter) = self.echoes.lock().remove(&echo) {
+                    let _ = waiter.send(());
+                }
+            }
+            Some(Message { labels, .. }) => {
+                labels.iter().for_each(|label| services.tags.invalidate(label))
+            }
+            None => {
+                services.tags.invalidate(&Label::all());
+                services.recorder.fault(
+                    None,
+                    Phase::Invalidate,
+                    Error::Codec("a message is unreadable, so memory was cleared"),
+                );
+            }
+        }
+    }
+
+    /// Whether every invalidation that had reached the store before this call has been applied
+    /// here. Messages come in order, so it sends one and waits for it.
+    pub(super) async fn catch_up(&self) -> bool {
+        let (echo, (heard, came_back)) =
+            (self.last_echo.fetch_add(1, SeqCst) + 1, oneshot::channel());
+        {
+            let mut echoes = self.echoes.lock();
+            if echoes.len() == echoes.capacity() {
+                echoes.retain(|_, waiter| !waiter.is_closed());
+            }
+            echoes.insert(echo, heard);
+        }
+        let message = Message { node: self.client.node, echo, labels: Vec::new() }.to_bytes();
+        let round_trip = async {
+            self.client.store.delete_and_publish(&[], Some(&message)).await?;
+            Ok(came_back.await.is_ok())
+        };
+        !self.is_down() && self.client.run(None, Phase::Write, round_trip).await.unwrap_or(false)
+    }
+}

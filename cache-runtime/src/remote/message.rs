@@ -1,0 +1,37 @@
+//! What processes tell each other. Releases that run side by side must agree on it.
+
+use bincode::config::standard;
+
+use super::names;
+use crate::tags::Label;
+
+const VERSION: u8 = 1;
+
+type Wire<'a> = (u8, u64, u64, Vec<(u8, &'a str)>);
+
+pub(super) struct Message {
+    pub(super) node: u64,
+    /// Not zero if the sender is waiting to see this message come back.
+    pub(super) echo: u64,
+    /// Those that have been invalidated.
+    pub(super) labels: Vec<Label>,
+}
+
+impl Message {
+    pub(super) fn to_bytes(&self) -> Vec<u8> {
+        let labels = self.labels.iter().map(|label| (names::kind_number(label.kind), &*label.text));
+        let wire: Wire<'_> = (VERSION, self.node, self.echo, labels.collect());
+        // An empty message is unreadable, and so drops everything.
+        bincode::serde::encode_to_vec(wire, standard()).unwrap_or_default()
+    }
+
+    pub(super) fn parse(bytes: &[u8]) -> Option<Self> {
+        let ((version, node, echo, labels), _): (Wire<'_>, _) =
+            bincode::serde::borrow_decode_from_slice(bytes, standard()).ok()?;
+        let labels = labels
+            .into_iter()
+            .map(|(kind, text)| names::label(kind, text))
+            .collect::<Option<_>>()?;
+        (version == VERSION).then_some(Self { node, echo, labels })
+    }
+}

@@ -1,0 +1,86 @@
+//! The tier that processes share: Redis, or any [`Store`].
+//!
+//! Give the cache a store with [`CacheBuilder::store`], and mark functions `remote`.
+
+mod bounded;
+mod breaker;
+mod client;
+mod codec;
+mod envelope;
+mod errand;
+mod lease;
+mod link;
+mod message;
+mod names;
+mod outbox;
+#[cfg(feature = "redis")]
+mod redis;
+mod store;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+
+use self::client::Client;
+use self::link::Link;
+#[cfg(feature = "redis")]
+pub use self::redis::RedisStore;
+pub use self::store::{Messages, Store, StoreError, StoreSettings, Stored};
+use crate::CacheBuilder;
+use crate::key::Key;
+use crate::load::Load;
+use crate::tags::Label;
+use crate::tier::{Codec, Errand, Landing, Reach, Tier};
+
+impl CacheBuilder {
+    /// The store for functions marked `remote`. If it has broadcast, as Redis does, invalidations
+    /// also reach the memory of other processes, for all functions.
+    pub fn store(mut self, store: impl Store) -> Self {
+        self.tier = Some(Box::new(|services| {
+            let client = Arc::new(Client::new(store, services));
+            Arc::new(Remote { link: Arc::new(Link::new(Arc::clone(&client))), client })
+        }));
+        self
+    }
+}
+
+struct Remote<S> {
+    client: Arc<Client<S>>,
+    link: Arc<Link<S>>,
+}
+
+impl<S: Store> Tier for Remote<S> {
+    fn address(&self, prefix: &str, name: &str, key: Key) -> Label {
+        names::address(prefix, name, key)
+    }
+
+    fn connect(&self) -> Option<BoxFuture<'static, ()>> {
+        self.client.mend();
+        self.link.connect()
+    }
+
+    fn offline_ttl(&self) -> Option<Duration> {
+        self.link.is_down().then_some(self.client.settings.offline_ttl)
+    }
+
+    fn errand(&self, load: Arc<Load>, address: &Label, codec: Codec) -> Box<dyn Errand> {
+        Box::new(errand::Errand::new(
+            Arc::clone(&self.client),
+            Arc::clone(&self.link),
+            load,
+            address,
+            codec,
+        ))
+    }
+
+    fn invalidate(&self, labels: Vec<Label>, reach: Reach) -> Landing {
+        Arc::clone(&self.client).invalidate(labels, reach)
+    }
+
+    fn flush(&self) -> Option<Landing> {
+        let (client, notices) = (Arc::clone(&self.client), self.client.outbox.notices(true));
+        (!notices.is_empty())
+            .then(|| -> Landing { Box::pin(async move { client.send(notices).await }) })
+    }
+}

@@ -1,0 +1,204 @@
+//! The trait that a remote store implements.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::try_join_all;
+use futures_util::stream::BoxStream;
+
+/// What `"forever"` is in a store. The rest of an entry's lifetime tells its age, so it needs one.
+pub(super) const FOREVER: Duration = Duration::from_hours(100 * 365 * 24);
+
+/// Any error of a store. Its text is logged, so it must hold no password.
+pub type StoreError = Box<dyn std::error::Error + Send + Sync>;
+
+/// The messages of a subscription. The stream ends when the subscription is lost.
+pub type Messages = BoxStream<'static, Vec<u8>>;
+
+/// What [`Store::get_many`] found under one key.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Stored {
+    /// The value.
+    pub bytes: Vec<u8>,
+    /// The rest of its lifetime by the store's own clock, which matters for the first key only.
+    /// Without it, the clocks of the hosts decide how old an entry is.
+    pub expires_in: Option<Duration>,
+}
+
+impl Stored {
+    /// A value whose remaining lifetime is not known.
+    pub fn new(bytes: Vec<u8>) -> Self {
+        Self { bytes, expires_in: None }
+    }
+}
+
+/// How a cache treats its store.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct StoreSettings {
+    /// How long one operation may take. The default is 1 s.
+    pub timeout: Duration,
+    /// The lifetime of a lease. The default, `None`, is for a store without [`Store::try_lease`].
+    pub lease: Option<Duration>,
+    /// The greatest age at which memory answers while a subscription is lost. The default is 30 s.
+    pub offline_ttl: Duration,
+}
+
+impl Default for StoreSettings {
+    fn default() -> Self {
+        Self { timeout: Duration::from_secs(1), lease: None, offline_ttl: Duration::from_secs(30) }
+    }
+}
+
+/// Bytes under string keys, shared by several processes.
+///
+/// [`get`](Self::get), [`set`](Self::set) and [`delete`](Self::delete) are enough for everything,
+/// tags and `clear` included. A store may lose any key at any time, but must not bring back one
+/// that was deleted. The other methods add batching, leases and broadcast.
+///
+/// Keys are printable ASCII. Those with the same text in `{}` are used together, so a sharded
+/// store should keep them on one node.
+///
+/// ```
+/// use std::{collections::HashMap, sync::Mutex, time::{Duration, Instant}};
+/// use cache_runtime::remote::{Store, StoreError};
+///
+/// #[derive(Default)]
+/// struct Map(Mutex<HashMap<String, (Vec<u8>, Instant)>>);
+///
+/// impl Store for Map {
+///     async fn get(&self, key: &str) -> Result<Option<Vec<u8>>, StoreError> {
+///         let found = self.0.lock().unwrap().get(key).cloned();
+///         Ok(found.filter(|(_, end)| Instant::now() < *end).map(|(value, _)| value))
+///     }
+///
+///     async fn set(&self, key: &str, value: &[u8], lifetime: Duration) -> Result<(), StoreError> {
+///         self.0.lock().unwrap().insert(key.into(), (value.into(), Instant::now() + lifetime));
+///         Ok(())
+///     }
+///
+///     async fn delete(&self, key: &str) -> Result<(), StoreError> {
+///         self.0.lock().unwrap().remove(key);
+///         Ok(())
+///     }
+/// }
+///
+/// let cache = cache_runtime::Cache::builder().store(Map::default()).build();
+/// ```
+pub trait Store: Send + Sync + 'static {
+    /// The value under `key`, if there is one.
+    fn get(&self, key: &str) -> impl Future<Output = Result<Option<Vec<u8>>, StoreError>> + Send;
+
+    /// Puts `value` under `key`, for `lifetime`: between 1 ms and 100 years, which is `"forever"`.
+    fn set(
+        &self,
+        key: &str,
+        value: &[u8],
+        lifetime: Duration,
+    ) -> impl Future<Output = Result<(), StoreError>> + Send;
+
+    /// Removes `key`. It is no error if there is none.
+    fn delete(&self, key: &str) -> impl Future<Output = Result<(), StoreError>> + Send;
+
+    /// Read once, when the cache is built.
+    fn settings(&self) -> StoreSettings {
+        StoreSettings::default()
+    }
+
+    /// The value under each of `keys`, in their order.
+    fn get_many(
+        &self,
+        keys: &[String],
+    ) -> impl Future<Output = Result<Vec<Option<Stored>>, StoreError>> + Send {
+        try_join_all(keys.iter().map(|key| async { Ok(self.get(key).await?.map(Stored::new)) }))
+    }
+
+    /// The value under each of `keys`, after putting `value` under those that have none. Each key
+    /// should then last for at least `lifetime`.
+    ///
+    /// A key that exists must never be written again to that end, since it may have been deleted
+    /// in between. So the default gives a new key 16 times the lifetime, and at least a day.
+    fn get_or_set_many(
+        &self,
+        keys: &[String],
+        value: &[u8],
+        lifetime: Duration,
+    ) -> impl Future<Output = Result<Vec<Vec<u8>>, StoreError>> + Send {
+        let lifetime = lifetime.saturating_mul(16).clamp(Duration::from_hours(24), FOREVER);
+        try_join_all(keys.iter().map(move |key| async move {
+            if let Some(existing) = self.get(key).await? {
+                return Ok(existing);
+            }
+            self.set(key, value, lifetime).await?;
+            // Of several who set it at once, the last wins, and the others had better know.
+            Ok(self.get(key).await?.unwrap_or_else(|| value.to_vec()))
+        }))
+    }
+
+    /// Makes `key` belong to `owner` for `lifetime`, unless it belongs to another, in one atomic
+    /// step. Used only if [`StoreSettings::lease`] is set.
+    fn try_lease(
+        &self,
+        key: &str,
+        owner: &[u8],
+        lifetime: Duration,
+    ) -> impl Future<Output = Result<bool, StoreError>> + Send {
+        let _ = (key, owner, lifetime);
+        async { Ok(true) }
+    }
+
+    /// Removes `key` if it belongs to `owner`, in one atomic step.
+    fn release(
+        &self,
+        key: &str,
+        owner: &[u8],
+    ) -> impl Future<Output = Result<(), StoreError>> + Send {
+        let _ = (key, owner);
+        async { Ok(()) }
+    }
+
+    /// Removes `keys`, and then sends `message` to every subscriber, this process included.
+    ///
+    /// All subscribers must get messages in the order in which they were sent. Removing the keys
+    /// with `{m}` in them and sending the message must be one atomic step.
+    fn delete_and_publish(
+        &self,
+        keys: &[String],
+        message: Option<&[u8]>,
+    ) -> impl Future<Output = Result<(), StoreError>> + Send {
+        let _ = message;
+        async { try_join_all(keys.iter().map(|key| self.delete(key))).await.map(drop) }
+    }
+
+    /// All messages from now on, or `None` for a store without broadcast.
+    fn subscribe(&self) -> impl Future<Output = Result<Option<Messages>, StoreError>> + Send {
+        async { Ok(None) }
+    }
+}
+
+macro_rules! delegate {
+    ($($method:ident($($name:ident: $type:ty),*) -> $output:ty;)*) => {$(
+        fn $method(&self, $($name: $type),*) -> impl Future<Output = Result<$output, StoreError>> + Send {
+            S::$method(self, $($name),*)
+        }
+    )*};
+}
+
+impl<S: Store> Store for Arc<S> {
+    delegate! {
+        get(key: &str) -> Option<Vec<u8>>;
+        set(key: &str, value: &[u8], lifetime: Duration) -> ();
+        delete(key: &str) -> ();
+        get_many(keys: &[String]) -> Vec<Option<Stored>>;
+        get_or_set_many(keys: &[String], value: &[u8], lifetime: Duration) -> Vec<Vec<u8>>;
+        try_lease(key: &str, owner: &[u8], lifetime: Duration) -> bool;
+        release(key: &str, owner: &[u8]) -> ();
+        delete_and_publish(keys: &[String], message: Option<&[u8]>) -> ();
+        subscribe() -> Option<Messages>;
+    }
+
+    fn settings(&self) -> StoreSettings {
+        S::settings(self)
+    }
+}

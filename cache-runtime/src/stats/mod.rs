@@ -1,0 +1,140 @@
+//! Counters, events and the reporting of faults.
+
+mod counters;
+mod event;
+#[cfg_attr(feature = "metrics", path = "export.rs")]
+#[cfg_attr(not(feature = "metrics"), path = "no_export.rs")]
+mod export;
+mod snapshot;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ahash::HashMap;
+use once_cell::sync::OnceCell;
+use parking_lot::Mutex;
+use tokio::sync::broadcast;
+use tokio::time::Instant;
+
+pub(crate) use self::counters::Counter;
+pub use self::counters::Counters;
+use self::counters::Striped;
+pub use self::event::{Event, Phase};
+pub(crate) use self::export::{Exporter, LoadTimer};
+pub use self::snapshot::Stats;
+use crate::error::Error;
+
+/// Events that a subscriber may fall behind by before it loses the oldest.
+const EVENT_BACKLOG: usize = 1024;
+/// The least time between two warnings for one function and phase.
+const WARNING_GAP: Duration = Duration::from_secs(10);
+
+/// The counters under one name.
+pub(crate) struct Tally {
+    /// `None` for what belongs to no function.
+    name: Option<Arc<str>>,
+    counters: Striped,
+    /// For each phase, the last warning and the faults since.
+    warned: Mutex<HashMap<Phase, (Instant, u64)>>,
+}
+
+impl Tally {
+    fn new(name: Option<Arc<str>>) -> Self {
+        Self { name, counters: Striped::new(), warned: Mutex::default() }
+    }
+
+    pub(crate) fn name(&self) -> &str {
+        self.name.as_deref().unwrap_or_default()
+    }
+
+    #[inline]
+    pub(crate) fn count(&self, counter: Counter) {
+        self.counters.count(counter);
+    }
+
+    /// The number of faults that got no warning, if it is time for one.
+    fn may_warn(&self, phase: Phase) -> Option<u64> {
+        let mut warned = self.warned.lock();
+        if let Some((last, suppressed)) = warned.get_mut(&phase)
+            && last.elapsed() < WARNING_GAP
+        {
+            *suppressed += 1;
+            return None;
+        }
+        Some(warned.insert(phase, (Instant::now(), 0)).map_or(0, |(_, suppressed)| suppressed))
+    }
+}
+
+/// All that one cache counts and reports.
+pub(crate) struct Recorder {
+    functions: Mutex<BTreeMap<Arc<str>, Arc<Tally>>>,
+    unattributed: Tally,
+    events: OnceCell<broadcast::Sender<Event>>,
+}
+
+impl Recorder {
+    pub(crate) fn new() -> Self {
+        Self {
+            functions: Mutex::default(),
+            unattributed: Tally::new(None),
+            events: OnceCell::new(),
+        }
+    }
+
+    pub(crate) fn tally(&self, name: &str) -> Arc<Tally> {
+        let name: Arc<str> = name.into();
+        let mut functions = self.functions.lock();
+        let tally =
+            functions.entry(Arc::clone(&name)).or_insert_with(|| Arc::new(Tally::new(Some(name))));
+        Arc::clone(tally)
+    }
+
+    pub(crate) fn snapshot(&self) -> Stats {
+        let functions: BTreeMap<_, _> = self
+            .functions
+            .lock()
+            .iter()
+            .map(|(name, tally)| (name.to_string(), tally.counters.read()))
+            .collect();
+        let add = |total: Counters, counters| total.combine(counters, u64::saturating_add);
+        Stats { total: functions.values().fold(self.unattributed.counters.read(), add), functions }
+    }
+
+    /// The event for the interval that began when the totals were `earlier`, which it updates.
+    pub(crate) fn end_interval(&self, earlier: &mut Counters) {
+        let Stats { total, functions } = self.snapshot();
+        let current = total.combine(&std::mem::replace(earlier, total), u64::saturating_sub);
+        self.emit(|| Event::Stats { current, total, functions });
+    }
+
+    pub(crate) fn subscribe(&self) -> broadcast::Receiver<Event> {
+        self.events.get_or_init(|| broadcast::Sender::new(EVENT_BACKLOG)).subscribe()
+    }
+
+    pub(crate) fn has_subscribers(&self) -> bool {
+        self.events.get().is_some_and(|events| events.receiver_count() > 0)
+    }
+
+    pub(crate) fn emit(&self, event: impl FnOnce() -> Event) {
+        if let Some(events) = self.events.get().filter(|_| self.has_subscribers()) {
+            // Fails only if the last subscriber has just left.
+            let _ = events.send(event());
+        }
+    }
+
+    #[cold]
+    pub(crate) fn fault(&self, function: Option<&Tally>, phase: Phase, cause: Error) {
+        let tally = function.unwrap_or(&self.unattributed);
+        tally.count(Counter::Errors);
+        if let Some(suppressed) = tally.may_warn(phase) {
+            let function = tally.name.as_deref();
+            tracing::warn!(target: "cache_runtime", function, %phase, %cause, suppressed, "cache fault");
+        }
+        self.emit(|| Event::Error {
+            function: tally.name.as_deref().map(String::from),
+            phase,
+            cause,
+        });
+    }
+}

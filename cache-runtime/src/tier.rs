@@ -1,0 +1,108 @@
+//! What the read path asks of a remote tier. The `remote` feature has the implementation, so the
+//! read path itself needs no feature flags.
+
+#![cfg_attr(not(feature = "remote"), expect(dead_code))]
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+
+use crate::clock::{Clock, Now, Time};
+use crate::entry::AnyValue;
+use crate::error::Error;
+use crate::key::Key;
+use crate::load::Load;
+use crate::stats::Recorder;
+use crate::tags::{Label, Mark, Tags};
+use crate::tasks::Tasks;
+
+/// The parts of its cache that a tier works with.
+#[derive(Clone)]
+pub(crate) struct Services {
+    pub(crate) tags: Arc<Tags>,
+    pub(crate) recorder: Arc<Recorder>,
+    pub(crate) tasks: Arc<Tasks>,
+    pub(crate) clock: Clock,
+}
+
+/// The remote half of an invalidation, already queued. Awaiting it sends it now; dropping it
+/// leaves it to the background.
+pub(crate) type Landing = BoxFuture<'static, Result<(), Error>>;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Reach {
+    Store,
+    Processes,
+    Both,
+}
+
+pub(crate) trait Tier: Send + Sync {
+    /// The label by which the store and other processes know a call.
+    fn address(&self, prefix: &str, name: &str, key: Key) -> Label;
+
+    /// Starts listening to other processes. `Some` ends with the first attempt to.
+    fn connect(&self) -> Option<BoxFuture<'static, ()>>;
+
+    /// The greatest age at which memory may answer, while other processes cannot be heard.
+    fn offline_ttl(&self) -> Option<Duration>;
+
+    fn errand(&self, load: Arc<Load>, address: &Label, codec: Codec) -> Box<dyn Errand>;
+
+    fn invalidate(&self, labels: Vec<Label>, reach: Reach) -> Landing;
+
+    /// One more attempt at all queued invalidations.
+    fn flush(&self) -> Option<Landing>;
+}
+
+/// One load's dealings with the store. It reports its own faults.
+pub(crate) trait Errand: Send + Sync {
+    /// Looks for a value and, if there is none that will do, prepares to write one.
+    fn fetch<'a>(&'a mut self, wish: Wish<'a>) -> BoxFuture<'a, Option<Fetched>>;
+
+    /// Replaces the stored value, or removes it if there is no new one.
+    fn write<'a>(&'a mut self, value: Option<Written<'a>>) -> BoxFuture<'a, Result<(), Error>>;
+
+    /// Whether the store held anything for the key.
+    fn found_any(&self) -> bool;
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Wish<'a> {
+    /// `None` does not read at all.
+    pub(crate) will_do: Option<&'a (dyn Fn(&Fetched) -> bool + Sync)>,
+    /// How long a value that is loaded now would be kept; `None` if none will be.
+    pub(crate) keep: Option<Duration>,
+    /// How long to wait for another process's load, and to make others wait for this one.
+    pub(crate) max_wait: Duration,
+}
+
+pub(crate) struct Fetched {
+    pub(crate) value: Box<AnyValue>,
+    pub(crate) marks: Vec<Mark>,
+    pub(crate) now: Now,
+    pub(crate) loaded_at: Time,
+    pub(crate) fresh_until: Time,
+    pub(crate) keep_until: Time,
+}
+
+pub(crate) struct Written<'a> {
+    pub(crate) value: &'a AnyValue,
+    pub(crate) loaded: Now,
+    pub(crate) lifetime: Duration,
+    pub(crate) keep: Duration,
+}
+
+/// A value in one of the formats that the store knows, and the digest that proves its decoding.
+pub(crate) struct Encoded<B> {
+    pub(crate) format: u8,
+    pub(crate) bytes: B,
+    pub(crate) fingerprint: [u8; 32],
+}
+
+/// Turns values of one type into bytes and back.
+#[derive(Clone, Copy, Debug)]
+pub struct Codec {
+    pub(crate) encode: fn(&AnyValue) -> Result<Encoded<Vec<u8>>, Error>,
+    pub(crate) decode: fn(&Encoded<&[u8]>) -> Result<Box<AnyValue>, Error>,
+}

@@ -1,0 +1,72 @@
+//! Invalidations that wait for the end of a transaction.
+
+use std::sync::Arc;
+
+use ahash::HashSet;
+
+use crate::engine::{Engine, Landings, Target};
+use crate::sync::Mutex;
+use crate::tags::Label;
+
+/// More deferred invalidations than this become one `clear`.
+const MAX_DEFERRED: usize = 65_536;
+
+type Deferred = Vec<(Arc<Engine>, HashSet<Target>)>;
+
+pub(crate) struct Transaction {
+    /// `None` once it has ended, which a task that it spawned may live to see.
+    deferred: Mutex<Option<Deferred>>,
+    outer: Option<Arc<Transaction>>,
+}
+
+/// Invalidates now, or when the outermost open transaction around `inside` ends.
+pub(crate) fn invalidate(
+    inside: Option<&Transaction>,
+    engine: &Arc<Engine>,
+    targets: Vec<Target>,
+) -> Landings {
+    for transaction in std::iter::successors(inside, |transaction| transaction.outer.as_deref()) {
+        let mut deferred = transaction.deferred.lock();
+        let Some(deferred) = deferred.as_mut() else { continue };
+        let known = deferred.iter().position(|(known, _)| Arc::ptr_eq(known, engine));
+        let position = known.unwrap_or_else(|| {
+            deferred.push((Arc::clone(engine), HashSet::default()));
+            deferred.len() - 1
+        });
+        let waiting = &mut deferred[position].1;
+        waiting.extend(targets);
+        if waiting.len() > MAX_DEFERRED {
+            *waiting = HashSet::from_iter([Target::Label(Label::all())]);
+        }
+        return Landings::default();
+    }
+    engine.invalidate(targets)
+}
+
+/// Ends its transaction when dropped, so that a panic or a cancellation does too.
+pub(crate) struct Open(pub(crate) Arc<Transaction>);
+
+impl Open {
+    pub(crate) fn begin(outer: Option<Arc<Transaction>>) -> Self {
+        Self(Arc::new(Transaction { deferred: Mutex::new(Some(Vec::new())), outer }))
+    }
+
+    pub(crate) fn end(&self) -> Landings {
+        let deferred = self.0.deferred.lock().take();
+        let mut landings = Landings::default();
+        for (engine, targets) in deferred.into_iter().flatten() {
+            landings.add(invalidate(
+                self.0.outer.as_deref(),
+                &engine,
+                targets.into_iter().collect(),
+            ));
+        }
+        landings
+    }
+}
+
+impl Drop for Open {
+    fn drop(&mut self) {
+        self.end();
+    }
+}

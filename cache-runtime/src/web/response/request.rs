@@ -1,0 +1,169 @@
+//! What a request is to the cache: whether it may use it, and under which key.
+
+use axum::extract::OriginalUri;
+use http::header::{
+    ACCEPT, AUTHORIZATION, CACHE_CONTROL, CONTENT_ENCODING, CONTENT_TYPE, COOKIE, HOST, IF_MATCH,
+    IF_UNMODIFIED_SINCE, PRAGMA, RANGE, UPGRADE,
+};
+use http::request::Parts;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri};
+use serde::{Serialize, Serializer};
+
+use super::canonical;
+use super::config::ResponseCacheLayer;
+use super::fields::{Directives, media_type, members};
+use crate::error::{Error, guard};
+use crate::key::{Key, KeyWriter};
+use crate::tags::{Kind, Label};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Use {
+    Read,
+    Reload,
+    PassThrough,
+}
+
+struct Raw<'a>(&'a [u8]);
+
+impl Serialize for Raw<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_bytes(self.0)
+    }
+}
+
+/// Writes each line of each of these fields, so that a missing field differs from an empty one.
+pub(super) fn write_fields<'a>(
+    headers: &HeaderMap,
+    names: impl IntoIterator<Item = &'a HeaderName>,
+    key: &mut KeyWriter,
+) {
+    for name in names {
+        key.write(name.as_str());
+        headers.get_all(name).iter().for_each(|line| key.write(&Raw(line.as_bytes())));
+    }
+}
+
+/// A digest in place of the text, which may hold secrets.
+pub(super) fn digest(write: impl FnOnce(&mut KeyWriter)) -> Result<Key, Error> {
+    let mut key = KeyWriter::new();
+    guard("the key", || write(&mut key))?;
+    Ok(Key::new("http", key.words().map_err(Error::Key)?))
+}
+
+/// A nested axum router strips its own part from the path.
+pub(super) fn full_uri(parts: &Parts) -> &Uri {
+    parts.extensions.get().map_or(&parts.uri, |OriginalUri(uri)| uri)
+}
+
+fn write_uri(parts: &Parts, key: &mut KeyWriter) {
+    let uri = full_uri(parts);
+    // HTTP/2 names the host in the URI, and HTTP/1 in a header. A handler may read either.
+    let mut hosts = uri
+        .authority()
+        .map(|it| it.as_str().as_bytes())
+        .into_iter()
+        .chain(parts.headers.get_all(HOST).iter().map(HeaderValue::as_bytes));
+    if let Some(host) = hosts.next() {
+        key.write(&Raw(&host.to_ascii_lowercase()));
+        hosts
+            .filter(|other| !other.eq_ignore_ascii_case(host))
+            .for_each(|other| key.write(&Raw(other)));
+    }
+    key.write(uri.path());
+    key.write(&uri.query().map(|query| canonical::form(query.as_bytes())).as_deref().map(Raw));
+}
+
+/// What all responses for the request's URI carry.
+pub(super) fn uri_label(parts: &Parts) -> Result<Label, Error> {
+    digest(|key| write_uri(parts, key)).map(|digest| Label::new(Kind::Uri, digest.to_string()))
+}
+
+fn write_body(headers: &HeaderMap, body: &[u8], key: &mut KeyWriter) {
+    if body.is_empty() {
+        return;
+    }
+    write_fields(headers, &[CONTENT_TYPE, CONTENT_ENCODING], key);
+    let is_plain = !headers.contains_key(CONTENT_ENCODING)
+        && headers.get_all(CONTENT_TYPE).iter().count() == 1;
+    let media = media_type(headers).filter(|it| {
+        is_plain && it.get_param(mime::CHARSET).is_none_or(|charset| charset == mime::UTF_8)
+    });
+    let sorted = media.and_then(|media| match (media.subtype(), media.suffix()) {
+        (mime::JSON, _) | (_, Some(mime::JSON)) => canonical::json(body),
+        (mime::WWW_FORM_URLENCODED, _) => Some(canonical::form(body)),
+        _ => None,
+    });
+    // As a digest, since a body of the largest size would not fit a key.
+    key.write(&(
+        sorted.is_some(),
+        Raw(&<sha2::Sha256 as sha2::Digest>::digest(sorted.as_deref().unwrap_or(body))),
+    ));
+}
+
+pub(super) fn has_credentials(headers: &HeaderMap) -> bool {
+    headers.contains_key(AUTHORIZATION) || headers.contains_key(COOKIE)
+}
+
+/// The method whose entries answer this one.
+pub(super) fn cached_as(method: &Method) -> &Method {
+    if method == Method::HEAD { &Method::GET } else { method }
+}
+
+impl ResponseCacheLayer {
+    pub(super) fn use_for(&self, parts: &Parts) -> Result<Use, Error> {
+        let headers = &parts.headers;
+        // The two preconditions are for the origin alone to judge (RFC 9111, 4.3.2).
+        let is_special = [UPGRADE, RANGE, IF_MATCH, IF_UNMODIFIED_SINCE]
+            .iter()
+            .any(|name| headers.contains_key(name))
+            || media_type(headers).is_some_and(|media| media.type_() == mime::MULTIPART)
+            || members(headers, ACCEPT).iter().any(|media| media.starts_with("text/event-stream"));
+        let is_for_one_user =
+            has_credentials(headers) && !self.ignores_credentials && !self.is_personal();
+        if is_special
+            || is_for_one_user
+            || guard("`skip`", || self.skip.as_ref().is_some_and(|skip| skip(parts)))?
+        {
+            return Ok(Use::PassThrough);
+        } else if self.ignores_client_directives {
+            return Ok(Use::Read);
+        }
+        let directives = Directives::of(headers);
+        let reloads = directives.has("no-cache")
+            || directives.seconds("max-age").is_some_and(|age| age.is_zero())
+            || (!headers.contains_key(CACHE_CONTROL)
+                && members(headers, PRAGMA).iter().any(|it| it == "no-cache"));
+        Ok(if directives.has("no-store") || (reloads && parts.method == Method::HEAD) {
+            Use::PassThrough
+        } else if reloads {
+            Use::Reload
+        } else {
+            Use::Read
+        })
+    }
+
+    /// All that the request says about its answer.
+    pub(super) fn write_request(&self, parts: &Parts, body: &[u8], key: &mut KeyWriter) {
+        key.write(&(
+            &self.prefix,
+            cached_as(&parts.method).as_str(),
+            self.key.is_some(),
+            self.vary.len(),
+        ));
+        match &self.key {
+            Some(write_key) => write_key(parts, key),
+            None => write_uri(parts, key),
+        }
+        self.vary.iter().for_each(|vary| vary(parts, key));
+        if !self.ignores_credentials && has_credentials(&parts.headers) {
+            write_fields(&parts.headers, &[AUTHORIZATION, COOKIE], key);
+        }
+        write_body(&parts.headers, body, key);
+    }
+
+    /// What all responses for the request carry, whichever of its fields they vary by.
+    pub(super) fn request_label(&self, parts: &Parts, body: &[u8]) -> Result<Label, Error> {
+        digest(|key| self.write_request(parts, body, key))
+            .map(|digest| Label::new(Kind::Uri, digest.to_string()))
+    }
+}
