@@ -6,7 +6,7 @@ use syn::{Error, Expr, Index, Result};
 
 use crate::function::{Function, Input, RENAMED_SELF, with_receiver};
 use crate::options::Options;
-use crate::tokens::{find_self, generated};
+use crate::tokens::{find_ident, find_self, generated};
 use crate::types;
 
 /// Like `quote!`, with locals that the user's code can neither see nor shadow.
@@ -19,6 +19,8 @@ pub(crate) use code;
 /// drops its fields first to last, and a function its parameters last to first.
 pub(crate) struct Handover<'a> {
     function: &'a Function,
+    /// The arguments that an option names, and that are in use even if the body ignores them.
+    named: Vec<&'a Ident>,
     /// In the order of the signature, each with the name under which the body gets it.
     pub(crate) inputs: Vec<(&'a Input, Ident)>,
     pub(crate) receiver: Option<Ident>,
@@ -26,15 +28,23 @@ pub(crate) struct Handover<'a> {
 
 impl<'a> Handover<'a> {
     /// A plain `self` is captured unless `captures_nothing`, and then gets another name.
-    pub(crate) fn new(function: &'a Function, captures_nothing: bool) -> Self {
+    pub(crate) fn new(
+        function: &'a Function,
+        options: &TokenStream,
+        captures_nothing: bool,
+    ) -> Self {
         let receiver = function.receiver.as_ref().and_then(|input| match input.ident == "self" {
             true => captures_nothing
                 .then(|| (input, Ident::new(RENAMED_SELF, generated(input.ident.span())))),
             false => Some((input, input.ident.clone())),
         });
         let others = function.inputs.iter().map(|input| (input, input.ident.clone()));
+        let idents = function.inputs.iter().map(|input| &input.ident);
         Self {
             function,
+            named: idents
+                .filter(|ident| find_ident(options.clone(), &ident.to_string()).is_some())
+                .collect(),
             inputs: receiver.clone().into_iter().chain(others).collect(),
             receiver: receiver.map(|(_, name)| name),
         }
@@ -74,7 +84,7 @@ impl<'a> Handover<'a> {
 
     /// The user's body as an `async` block over `__cache_inputs`.
     pub(crate) fn body(&self) -> TokenStream {
-        let function = self.function;
+        let Self { function, named, .. } = self;
         let output = types::nameable(&function.output);
         let bindings = self.unpack(|Input { mutability, lints, .. }, name, index| {
             code!(#(#lints)* #[allow(clippy::no_effect_underscore_binding)] let #mutability #name = __cache_inputs.#index;)
@@ -96,6 +106,7 @@ impl<'a> Handover<'a> {
                 }
                 #capture
                 #bindings
+                #(#[allow(clippy::used_underscore_binding)] let _ = &#named;)*
                 let __cache_output: #output = #body;
                 #[allow(unreachable_code)]
                 __cache_output

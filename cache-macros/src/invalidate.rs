@@ -55,7 +55,7 @@ impl<'a> Write<'a> {
         } else {
             code!((&&&#runtime::of::<#output>()).cache_hold())
         };
-        let handover = Handover::new(function, false);
+        let handover = Handover::new(function, &code!(#cache #tags), false);
         let (pack, body) = (handover.pack(), handover.body());
         code! {
             let __cache_future = {

@@ -12,8 +12,8 @@ use tokio::runtime::{self, Handle};
 
 use crate::error::guard;
 
-/// How far the coarse clock may lag: ten times the longest kernel tick.
-const COARSE_LAG: Duration = Duration::from_millis(100);
+/// How far the coarse clock may lag, in nanoseconds: ten times the longest kernel tick.
+const COARSE_LAG: i64 = 100_000_000;
 
 /// Nanoseconds on a timeline. Arithmetic saturates, so `Duration::MAX` means never.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -21,6 +21,7 @@ pub(crate) struct Time(i64);
 
 impl Time {
     pub(crate) const NEVER: Self = Self(i64::MAX);
+    pub(crate) const LONG_AGO: Self = Self(i64::MIN);
 
     #[inline]
     pub(crate) fn plus(self, duration: Duration) -> Self {
@@ -45,6 +46,26 @@ impl Time {
             Some(later) => time.plus(later),
             None => time.minus(origin - instant),
         }
+    }
+}
+
+/// A [`Time`] rounded down to about a second, in half the space.
+#[derive(Clone, Copy)]
+pub(crate) struct RoughTime(i32);
+
+impl RoughTime {
+    pub(crate) const STEP: Duration = Duration::from_nanos(1 << 30);
+}
+
+impl From<Time> for RoughTime {
+    fn from(time: Time) -> Self {
+        Self(i32::try_from(time.0 >> 30).unwrap_or(if time.0 < 0 { i32::MIN } else { i32::MAX }))
+    }
+}
+
+impl From<RoughTime> for Time {
+    fn from(time: RoughTime) -> Self {
+        Self(i64::from(time.0) << 30)
     }
 }
 
@@ -82,10 +103,15 @@ mod kernel {
     }
 }
 
+/// Whether even the coarse clock shows that the system's has yet to reach `deadline`.
+#[inline(always)]
+pub(crate) fn is_well_before(deadline: Time) -> bool {
+    kernel::coarse().0 + COARSE_LAG < deadline.0
+}
+
 /// Whether the system's clock has yet to reach `deadline`.
-#[inline]
 pub(crate) fn system_is_before(deadline: Time) -> bool {
-    kernel::coarse().plus(COARSE_LAG) < deadline || kernel::precise() < deadline
+    is_well_before(deadline) || kernel::precise() < deadline
 }
 
 /// Whose time an entry ages by.
@@ -118,12 +144,15 @@ impl Clock {
             let time = guard("the clock", || now()).map_or(Time::NEVER, Time::of);
             return Now { time, timeline: Timeline::Injected };
         }
-        let time = Time::of(tokio::time::Instant::now().into_std());
-        let skew = time.0.saturating_sub(kernel::precise().0);
+        let instant = tokio::time::Instant::now();
+        let time = Time::of(instant.into_std());
         // A debug build is where `tokio::time::pause()` may come after the entry was written.
-        let on_its_own = cfg!(debug_assertions) || runs_apart(time, skew);
+        let on_its_own = cfg!(debug_assertions) || runs_apart(instant, time);
         let timeline = match on_its_own.then(Handle::try_current) {
-            Some(Ok(runtime)) => Timeline::Runtime { id: runtime.id(), skew },
+            Some(Ok(runtime)) => Timeline::Runtime {
+                id: runtime.id(),
+                skew: time.0.saturating_sub(kernel::precise().0),
+            },
             _ => Timeline::System,
         };
         Now { time, timeline }
@@ -135,10 +164,10 @@ impl Clock {
     }
 }
 
-/// Whether tokio's clock, which showed `time` just before the system's was read, is paused or
-/// has been. A running clock has moved on since, to just after the system's reading.
-fn runs_apart(time: Time, skew: i64) -> bool {
-    skew.unsigned_abs() > 1_000_000 || Time::of(tokio::time::Instant::now().into_std()) == time
+/// Whether tokio's clock, which has just shown `instant`, is paused or has been.
+fn runs_apart(instant: tokio::time::Instant, time: Time) -> bool {
+    time.0.abs_diff(kernel::coarse().0) > COARSE_LAG.unsigned_abs()
+        || tokio::time::Instant::now() == instant
 }
 
 /// One reading of a [`Clock`].
@@ -223,6 +252,6 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_paused_clock_is_noticed_even_when_it_agrees_with_the_systems() {
-        assert!(runs_apart(Clock::default().now().time, 0));
+        assert!(runs_apart(tokio::time::Instant::now(), kernel::precise()));
     }
 }

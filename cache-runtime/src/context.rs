@@ -3,7 +3,7 @@
 //! It is one thread-local that [`Within`] fills while its future is polled, so a hit learns all of
 //! it at once, on any executor.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -21,6 +21,8 @@ use crate::transaction::Transaction;
 
 thread_local! {
     static CURRENT: RefCell<Context> = const { RefCell::new(Context::NONE) };
+    /// Whether `CURRENT` may hold anything. This one has no destructor, and is cheaper to read.
+    static IS_ENTERED: Cell<bool> = const { Cell::new(false) };
 }
 
 #[derive(Clone)]
@@ -51,8 +53,13 @@ impl Context {
         CURRENT.try_with(|current| read(&current.borrow())).ok()
     }
 
+    #[inline(always)]
+    pub(crate) fn is_entered() -> bool {
+        IS_ENTERED.with(Cell::get)
+    }
+
     pub(crate) fn current() -> Self {
-        Self::with(Self::clone).unwrap_or(Self::NONE)
+        Self::is_entered().then(|| Self::with(Self::clone)).flatten().unwrap_or(Self::NONE)
     }
 
     /// The current context, with this one's cache and request where it has them.
@@ -70,14 +77,10 @@ impl Context {
         chosen.or(self.cache.as_ref()).unwrap_or_else(|| Handle::global())
     }
 
-    /// Whether a hit has nobody to tell and nothing to obey.
+    /// Whether a hit has no load to tell and no mode to obey.
     #[inline]
     pub(crate) fn is_plain(&self) -> bool {
-        self.request.is_none()
-            && self.load.is_none()
-            && self.probe.is_none()
-            && self.refresh == 0
-            && !self.bypass
+        self.load.is_none() && self.probe.is_none() && self.refresh == 0 && !self.bypass
     }
 
     pub(crate) fn begin_scope(&mut self) {
@@ -91,14 +94,15 @@ impl Context {
 
     /// Makes this the current context while `code` runs.
     pub(crate) fn enter<R>(&mut self, code: impl FnOnce() -> R) -> R {
-        struct Restore<'a>(&'a mut Context);
+        struct Restore<'a>(&'a mut Context, bool);
         impl Drop for Restore<'_> {
             fn drop(&mut self) {
                 self.0.swap();
+                IS_ENTERED.with(|is_entered| is_entered.set(self.1));
             }
         }
         self.swap();
-        let _restore = Restore(self);
+        let _restore = Restore(self, IS_ENTERED.with(|is_entered| is_entered.replace(true)));
         code()
     }
 

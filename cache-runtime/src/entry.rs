@@ -7,13 +7,15 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
-use smallvec::SmallVec;
 
 use crate::clock::{self, Clock, Now, Time, Timeline};
 use crate::function::Function;
 use crate::key::{KeyRef, KeyWords};
-use crate::memory::Weighed;
-use crate::tags::{Epoch, Kind, Label, Mark};
+use crate::memory::{Place, Resident};
+use crate::tags::{Epoch, Kind, Label, Mark, Record};
+
+/// A heavier value is cloned after the lock on it is released, and not under that lock.
+pub(crate) const CLONED_IN_PLACE: usize = 4096;
 
 pub(crate) type AnyValue = dyn Any + Send + Sync;
 
@@ -23,24 +25,29 @@ pub(crate) struct Entry<V: ?Sized = AnyValue> {
     pub(crate) value: V,
 }
 
-/// What a hit reads comes first.
+/// What a hit reads comes last, next to the value.
 #[repr(C)]
 pub(crate) struct Meta {
-    pub(crate) function: Arc<Function>,
-    pub(crate) key: KeyWords,
-    pub(crate) stamp: Epoch,
-    pub(crate) fresh_until: Time,
     /// Absent from the plainest entries, which keeps a million of them small.
     pub(crate) extra: Option<Box<Extra>>,
     pub(crate) loaded_at: Time,
-    pub(crate) weight: usize,
+    pub(crate) weight: u32,
+    pub(crate) place: Place,
+    /// The end of its lifetime if it is *simple*: light, on the system's clock, not polled, with at
+    /// most one mark, and in a cache without a store. Long ago if it is not.
+    pub(crate) simple_until: Time,
+    /// In a simple entry, its one mark again, so that a hit need not reach into `extra`.
+    pub(crate) only_mark: Option<Arc<Record>>,
+    pub(crate) function: Arc<Function>,
+    pub(crate) stamp: Epoch,
+    pub(crate) key: KeyWords,
 }
 
-#[repr(C)]
 pub(crate) struct Extra {
-    pub(crate) marks: SmallVec<[Mark; 1]>,
+    pub(crate) marks: Vec<Mark>,
     pub(crate) warm: Option<Arc<Warm>>,
     pub(crate) timeline: Timeline,
+    pub(crate) fresh_until: Time,
     pub(crate) stale_until: Time,
     pub(crate) keep_until: Time,
     /// The `refresh` that it was loaded under, or zero.
@@ -58,9 +65,9 @@ pub(crate) struct Route {
 }
 
 impl Meta {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn is(&self, key: KeyRef<'_>) -> bool {
-        key.is(self.function.kind, &self.key)
+        self.key.is(key.words) && self.function.kind == key.kind
     }
 
     pub(crate) fn key(&self) -> KeyRef<'_> {
@@ -84,11 +91,26 @@ impl Meta {
         self.function.holds(self.stamp, self.marks())
     }
 
+    /// Whether it is simple, holds and is fresh, as far as a quick look can tell.
+    #[inline(always)]
+    pub(crate) fn surely_answers(&self, cleared_at: Epoch) -> bool {
+        let holds =
+            |record: &Option<Arc<Record>>| record.as_ref().is_none_or(|it| it.holds(self.stamp));
+        cleared_at <= self.stamp
+            && holds(&self.function.prefix)
+            && holds(&self.only_mark)
+            && clock::is_well_before(self.simple_until)
+    }
+
+    pub(crate) fn weight(&self) -> usize {
+        self.weight as usize
+    }
+
     #[inline]
     pub(crate) fn is_fresh(&self, clock: &Clock) -> bool {
         match self.timeline() {
-            Timeline::System => clock::system_is_before(self.fresh_until),
-            timeline => clock.now().on(timeline) < self.fresh_until,
+            Timeline::System => clock::system_is_before(self.fresh_until()),
+            timeline => clock.now().on(timeline) < self.fresh_until(),
         }
     }
 
@@ -102,12 +124,16 @@ impl Meta {
         now.on(self.timeline())
     }
 
+    pub(crate) fn fresh_until(&self) -> Time {
+        self.extra.as_ref().map_or(self.simple_until, |extra| extra.fresh_until)
+    }
+
     pub(crate) fn stale_until(&self) -> Time {
-        self.extra.as_ref().map_or(self.fresh_until, |extra| extra.stale_until)
+        self.extra.as_ref().map_or(self.simple_until, |extra| extra.stale_until)
     }
 
     pub(crate) fn keep_until(&self) -> Time {
-        self.extra.as_ref().map_or(self.fresh_until, |extra| extra.keep_until)
+        self.extra.as_ref().map_or(self.simple_until, |extra| extra.keep_until)
     }
 
     pub(crate) fn refresh(&self) -> u64 {
@@ -127,9 +153,14 @@ impl Meta {
     }
 }
 
-impl Weighed for Arc<Entry> {
+impl Resident for Arc<Entry> {
+    #[inline]
+    fn place(&self) -> &Place {
+        &self.meta.place
+    }
+
     fn weight(&self) -> usize {
-        self.meta.weight
+        self.meta.weight()
     }
 }
 

@@ -1,28 +1,47 @@
 //! The answers that one request has seen.
 
+use arrayvec::ArrayVec;
 use hashbrown::HashTable;
 
-use crate::sync::Mutex;
+use crate::sync::Shared;
 
 /// A bounded table. Like the memory store, it hands back what it removes instead of dropping it.
-pub(crate) struct Scope<A>(Mutex<Option<HashTable<(u64, A)>>>);
+pub(crate) struct Scope<A>(Shared<Answers<A>>);
 
-impl<A: Clone> Scope<A> {
+struct Answers<A> {
+    /// Enough for an ordinary request, which then allocates no table.
+    first: ArrayVec<(u64, A), 8>,
+    more: HashTable<(u64, A)>,
+    is_open: bool,
+}
+
+impl<A> Scope<A> {
+    #[inline]
     pub(crate) fn new() -> Self {
-        Self(Mutex::new(Some(HashTable::new())))
+        Self(Shared::new(Answers { first: ArrayVec::new(), more: HashTable::new(), is_open: true }))
     }
 
     pub(crate) fn is_open(&self) -> bool {
-        self.0.lock().is_some()
+        self.0.read().is_open
     }
 
-    #[inline]
-    pub(crate) fn get(&self, hash: u64, is_it: impl Fn(&A) -> bool) -> Option<A> {
-        let answers = self.0.lock();
-        answers.as_ref()?.find(hash, |(_, answer)| is_it(answer)).map(|(_, answer)| answer.clone())
+    /// Shows `read` the answer under a shared lock.
+    #[inline(always)]
+    pub(crate) fn read<R>(
+        &self,
+        hash: u64,
+        is_it: impl Fn(&A) -> bool,
+        read: impl FnOnce(&A) -> R,
+    ) -> Option<R> {
+        let (answers, is_it) = (self.0.read(), |kept: &(u64, A)| kept.0 == hash && is_it(&kept.1));
+        let found = answers.first.iter().find(|kept| is_it(kept));
+        found
+            .or_else(|| answers.first.is_full().then(|| answers.more.find(hash, is_it))?)
+            .map(|(_, answer)| read(answer))
     }
 
     /// Keeps `answer`, unless the scope is full or has an earlier one that `still_holds`.
+    #[inline(always)]
     #[must_use = "the loser must be dropped outside the lock"]
     pub(crate) fn keep(
         &self,
@@ -32,30 +51,33 @@ impl<A: Clone> Scope<A> {
         is_it: impl Fn(&A) -> bool,
         still_holds: impl FnOnce(&A) -> bool,
     ) -> Option<A> {
-        let mut answers = self.0.lock();
-        let Some(answers) = answers.as_mut() else { return Some(answer) };
-        if let Some((_, earlier)) = answers.find_mut(hash, |(_, answer)| is_it(answer)) {
+        let (mut answers, is_it) =
+            (self.0.write(), |kept: &(u64, A)| kept.0 == hash && is_it(&kept.1));
+        let Answers { first, more, is_open } = &mut *answers;
+        let (len, has_more) = (first.len() + more.len(), first.is_full());
+        let found = first.iter_mut().find(|kept| is_it(kept));
+        if let Some((_, earlier)) =
+            found.or_else(|| has_more.then(|| more.find_mut(hash, is_it))?)
+        {
             return Some(if still_holds(earlier) {
                 answer
             } else {
                 std::mem::replace(earlier, answer)
             });
-        }
-        if answers.len() >= limit {
+        } else if len >= limit || !*is_open {
             return Some(answer);
         }
-        if answers.is_empty() {
-            // Spares an ordinary request two rounds of growth.
-            answers.reserve(14, |&(hash, _)| hash);
+        if let Err(overflow) = first.try_push((hash, answer)) {
+            more.insert_unique(hash, overflow.element(), |&(hash, _)| hash);
         }
-        answers.insert_unique(hash, (hash, answer), |&(hash, _)| hash);
         None
     }
 
     /// Frees the answers, and admits no more.
     #[cfg_attr(not(any(feature = "tower", feature = "actix")), expect(dead_code))]
     pub(crate) fn close(&self) {
-        let answers = self.0.lock().take();
+        let closed = Answers { first: ArrayVec::new(), more: HashTable::new(), is_open: false };
+        let answers = std::mem::replace(&mut *self.0.write(), closed);
         drop(answers);
     }
 }

@@ -2,50 +2,55 @@
 //! the schedules of the real read path.
 
 #[cfg(not(test))]
-pub(crate) use {parking_lot::Mutex, std::sync::atomic::AtomicU64, std::thread_local};
-
+pub(crate) use real::*;
 #[cfg(test)]
-pub(crate) use shuttle::{sync::atomic::AtomicU64, thread_local};
+pub(crate) use scheduled::*;
+
+/// Gives a lock that can be poisoned the methods of one that cannot. No user code runs under an
+/// exclusive lock, so nothing is left half done by a panic.
+macro_rules! unpoisoned {
+    ($(#[$doc:meta])* $name:ident($lock:ty), $($method:ident -> $guard:ident),*) => {
+        $(#[$doc])*
+        #[derive(Default)]
+        pub(crate) struct $name<T>($lock);
+
+        impl<T> $name<T> {
+            pub(crate) fn new(value: T) -> Self {
+                Self(<$lock>::new(value))
+            }
+
+            $(
+                #[inline(always)]
+                pub(crate) fn $method(&self) -> impl std::ops::$guard<Target = T> {
+                    self.0.$method().unwrap_or_else(std::sync::PoisonError::into_inner)
+                }
+            )*
+        }
+    };
+}
 
 #[cfg(not(test))]
-use crossbeam_utils::sync::ShardedLock as Lock;
-#[cfg(test)]
-use shuttle::sync::RwLock as Lock;
+mod real {
+    pub(crate) use std::sync::atomic::AtomicU64;
+    pub(crate) use std::thread_local;
 
-use std::ops::{Deref, DerefMut};
-use std::sync::PoisonError;
+    pub(crate) use parking_lot::{Mutex, RwLock as Shared};
 
-/// A lock whose readers each write a cache line of their own. Writers pay for all of those lines.
-pub(crate) struct ReadMostly<T>(Lock<T>);
-
-impl<T> ReadMostly<T> {
-    pub(crate) fn new(value: T) -> Self {
-        Self(Lock::new(value))
-    }
-
-    #[inline]
-    pub(crate) fn read(&self) -> impl Deref<Target = T> {
-        self.0.read().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    pub(crate) fn write(&self) -> impl DerefMut<Target = T> {
-        self.0.write().unwrap_or_else(PoisonError::into_inner)
+    unpoisoned! {
+        /// A lock whose readers each write a cache line of their own. A writer pays for them all.
+        ReadMostly(crossbeam_utils::sync::ShardedLock<T>), read -> Deref, write -> DerefMut
     }
 }
 
 #[cfg(test)]
-#[derive(Default)]
-pub(crate) struct Mutex<T>(shuttle::sync::Mutex<T>);
+mod scheduled {
+    pub(crate) use shuttle::sync::atomic::AtomicU64;
+    pub(crate) use shuttle::thread_local;
 
-#[cfg(test)]
-impl<T> Mutex<T> {
-    pub(crate) fn new(value: T) -> Self {
-        Self(shuttle::sync::Mutex::new(value))
-    }
+    pub(crate) use self::Shared as ReadMostly;
 
-    pub(crate) fn lock(&self) -> impl DerefMut<Target = T> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
+    unpoisoned!(Mutex(shuttle::sync::Mutex<T>), lock -> DerefMut);
+    unpoisoned!(Shared(shuttle::sync::RwLock<T>), read -> Deref, write -> DerefMut);
 }
 
 /// How many ways to split something that every core writes: a power of two.

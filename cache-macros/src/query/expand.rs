@@ -20,10 +20,13 @@ impl Query<'_> {
         let (site, returns, shape, rules) =
             (self.site(), self.returns(), self.shape(), function.localize(self.rules()));
         let tags = tags::statements(&options.tags, function)?;
-        let bypass_if = options.bypass_if.iter().map(|it| function.localize(&it.value));
+        let bypass_if: Vec<_> =
+            options.bypass_if.iter().map(|it| function.localize(&it.value)).collect();
         let key = self.key(function.receiver.as_ref().map(|it| &it.ident));
 
-        let handover = Handover::new(function, options.background().is_some());
+        let keys = options.key.iter().map(|it| &it.value).chain(&options.vary);
+        let expressions = code!(#cache #rules #tags #(#bypass_if)* #(#keys)*);
+        let handover = Handover::new(function, &expressions, options.background().is_some());
         let pack = handover.pack();
         let run = if options.background().is_some() {
             background::run(options, &handover, &self.key(handover.receiver.as_ref()))

@@ -36,7 +36,8 @@ impl CacheBuilder {
         self
     }
 
-    /// A heavier value is returned, not stored, and reported. The default is 8 MiB.
+    /// A heavier value is returned, not stored, and reported. The default is 8 MiB, the
+    /// most 4 GiB.
     pub fn max_entry_bytes(mut self, bytes: usize) -> Self {
         self.settings.max_entry_bytes = bytes;
         self

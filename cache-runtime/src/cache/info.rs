@@ -47,7 +47,7 @@ impl<'a> EntryInfo<'a> {
 
     /// What it weighs in bytes, with its key and bookkeeping.
     pub fn size(&self) -> usize {
-        self.meta.weight
+        self.meta.weight()
     }
 
     /// The request's method, if this is a cached HTTP response.

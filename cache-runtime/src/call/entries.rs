@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use super::{Call, Values};
 use crate::clock::{Now, Time, Timeline};
-use crate::entry::{AnyValue, Entry, Extra, Meta, Warm};
+use crate::entry::{AnyValue, CLONED_IN_PLACE, Entry, Extra, Meta, Warm};
 use crate::error::Error;
 use crate::key::KeyWords;
 use crate::load::Load;
-use crate::memory::BYTES_PER_ENTRY;
+use crate::memory::{BYTES_PER_ENTRY, Place};
 use crate::tags::Mark;
 
 /// The bytes that a label's record takes beside its text.
@@ -25,29 +25,31 @@ pub(super) struct Life {
 }
 
 /// An entry without its value.
-pub(super) struct Draft<'a> {
+pub(super) struct Draft {
     pub(super) life: Life,
-    pub(super) marks: &'a [Mark],
+    pub(super) marks: Vec<Mark>,
     pub(super) weight: usize,
     pub(super) overdue: bool,
     pub(super) warm: Option<Arc<Warm>>,
 }
 
+pub(super) fn weight_of(marks: &[Mark]) -> usize {
+    marks.iter().map(|mark| BYTES_PER_LABEL + mark.record.label.text.len()).sum()
+}
+
 impl Call {
-    /// What an entry for `value` weighs, with its key and bookkeeping.
+    /// What an entry for `value` weighs, with its key, its bookkeeping, and `labels`.
     pub(super) fn weigh(
         &self,
         values: &dyn Values,
         value: &AnyValue,
-        marks: &[Mark],
+        labels: usize,
     ) -> Result<usize, Error> {
         if self.rules.ttl.is_none() {
             return Ok(0);
         }
         let key = self.key.as_ref().map_or(0, |key| size_of_val(&*key.words));
-        let labels: usize =
-            marks.iter().map(|mark| BYTES_PER_LABEL + mark.record.label.text.len()).sum();
-        let is_plain = marks.is_empty() && self.rules.grace().is_zero();
+        let is_plain = labels == 0 && self.rules.grace().is_zero();
         let extra = if is_plain { 0 } else { size_of::<Extra>() };
         Ok(values
             .weigh(value)?
@@ -59,7 +61,7 @@ impl Call {
         load: &Load,
         values: &dyn Values,
         value: &AnyValue,
-        draft: Draft<'_>,
+        draft: Draft,
     ) -> Result<Arc<Entry>, Error> {
         let Draft { life, marks, weight, overdue, warm } = draft;
         let local_ttl = self.rules.local_ttl.filter(|_| self.engine.tier.is_some());
@@ -69,17 +71,23 @@ impl Call {
             None => life.keep_until,
         };
         let fresh_until = life.fresh_until.min(keep_until);
-        let is_plain = marks.is_empty()
+        let is_simple = marks.len() <= 1
             && life.now.timeline == Timeline::System
+            && warm.is_none()
+            && weight <= CLONED_IN_PLACE
+            && self.engine.tier.is_none();
+        let is_plain = is_simple
+            && marks.is_empty()
             && keep_until == fresh_until
             && load.refresh == 0
             && !overdue
-            && warm.is_none()
             && self.route.is_none();
+        let only_mark = marks.first().filter(|_| is_simple).map(|mark| Arc::clone(&mark.record));
         let extra = (!is_plain).then(|| Extra {
-            marks: marks.iter().cloned().collect(),
+            marks,
             warm,
             timeline: life.now.timeline,
+            fresh_until,
             stale_until: fresh_until.plus(self.rules.stale_window()).min(keep_until),
             keep_until,
             refresh: load.refresh,
@@ -88,15 +96,14 @@ impl Call {
         });
         let meta = Meta {
             function: Arc::clone(&self.function),
-            key: self
-                .key
-                .as_ref()
-                .map_or_else(KeyWords::new, |key| KeyWords::from_slice(&key.words)),
+            key: self.key.as_ref().map_or_else(|| KeyWords::new(&[]), |key| key.words.clone()),
             stamp: load.stamp,
-            fresh_until,
+            simple_until: if is_simple { fresh_until } else { Time::LONG_AGO },
+            place: Place::default(),
             extra: extra.map(Box::new),
             loaded_at: life.loaded_at,
-            weight,
+            weight: u32::try_from(weight).unwrap_or(u32::MAX),
+            only_mark,
         };
         values.store(value, meta)
     }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::entries::{Draft, Life};
+use super::entries::{Draft, Life, weight_of};
 use super::{Found, Loading, Purpose, Values};
 use crate::error::Error;
 use crate::load::{Answer, Ending};
@@ -62,8 +62,8 @@ impl Loading {
         let &Fetched { now, loaded_at, fresh_until, keep_until, .. } = copy;
         let draft = Draft {
             life: Life { now, loaded_at, fresh_until, keep_until },
-            marks: &copy.marks,
-            weight: call.weigh(values, &*copy.value, &copy.marks)?,
+            marks: copy.marks.clone(),
+            weight: call.weigh(values, &*copy.value, weight_of(&copy.marks))?,
             overdue: false,
             warm: self.warm.clone(),
         };

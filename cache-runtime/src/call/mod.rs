@@ -2,6 +2,7 @@
 
 mod entries;
 mod fetch;
+mod hit;
 mod loading;
 mod publish;
 mod reader;
@@ -11,11 +12,12 @@ use std::any::TypeId;
 use std::fmt::{self, Display};
 use std::sync::Arc;
 
-use smallvec::SmallVec;
-
+#[cfg(feature = "http")]
+pub(crate) use self::hit::hit_in_context;
 pub(crate) use self::loading::{Frame, Joined, Loading, Purpose};
 pub(crate) use self::publish::Verdict;
-pub(crate) use self::reader::{Found, Reader};
+pub(crate) use self::reader::Found;
+use self::reader::Reader;
 pub(crate) use self::shape::{Hook, Values};
 pub use self::shape::{Returns, Shape, SharedError};
 use crate::context::Context;
@@ -59,7 +61,7 @@ pub struct Call {
     /// Whether the call may read and write at all.
     is_cached: bool,
     /// What the options declare, and the address if there is one.
-    marks: SmallVec<[Mark; 2]>,
+    marks: Vec<Mark>,
     route: Option<Arc<Route>>,
     limit: Option<Arc<Limit>>,
     /// Stands in for the cache's under `ttl = "request"`.

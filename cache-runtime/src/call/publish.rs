@@ -3,9 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use smallvec::SmallVec;
-
-use super::entries::{Draft, Life};
+use super::entries::{Draft, Life, weight_of};
 use super::{Call, Found, Loading, Purpose, Shape, Values};
 use crate::clock::{Now, Time, Timeline};
 use crate::entry::{AnyValue, Entry};
@@ -13,7 +11,6 @@ use crate::error::Error;
 use crate::load::{Answer, Ending};
 use crate::memory::Displaced;
 use crate::stats::{Counter, Phase};
-use crate::tags::Mark;
 use crate::tier::{Reach, Written};
 
 /// What an `Err` means for the key's old value.
@@ -95,7 +92,7 @@ impl Loading {
         now: Now,
     ) -> Result<Option<Terms>, Error> {
         let call = &self.frame.call;
-        let (chosen, overdue, grace, marks) = {
+        let (chosen, overdue, grace, labels) = {
             let notes = self.frame.load.notes.lock();
             if notes.marks.overflowed() {
                 return Err(Error::TooManyTags);
@@ -103,14 +100,14 @@ impl Loading {
                 return Ok(None);
             }
             let grace = if notes.no_grace { Duration::ZERO } else { call.rules.grace() };
-            (notes.ttl, notes.overdue, grace, SmallVec::<[Mark; 2]>::from(notes.marks.as_slice()))
+            (notes.ttl, notes.overdue, grace, weight_of(notes.marks.as_slice()))
         };
         if now.time == Time::NEVER {
             return Err(Error::Panicked("the clock"));
         } else if !values.keeps(value)? {
             return Ok(None);
         }
-        let (weight, limit) = (call.weigh(values, value, &marks)?, call.engine.entry_limit());
+        let (weight, limit) = (call.weigh(values, value, labels)?, call.engine.entry_limit());
         let lifetime = call
             .rules
             .lifetime(values.is_none(value), chosen)
@@ -138,11 +135,11 @@ impl Loading {
         let entry = terms.as_ref().and_then(|&Terms { weight, overdue, lifetime, grace }| {
             let fresh_until = now.time.plus(lifetime.unwrap_or_default());
             let keep_until = lifetime.map_or(now.time, |_| fresh_until.plus(grace));
-            let marks = SmallVec::<[Mark; 2]>::from(load.notes.lock().marks.as_slice());
+            let marks = load.notes.lock().marks.as_slice().to_vec();
             let life = Life { now, loaded_at: now.time, fresh_until, keep_until };
             let draft = Draft {
                 life,
-                marks: &marks,
+                marks,
                 weight,
                 overdue,
                 warm: lifetime.and_then(|_| self.warm.clone()),
@@ -183,8 +180,9 @@ impl Loading {
         let Some((key, ticket)) = call.key.as_ref().zip(self.ticket.take()) else {
             return current_at;
         };
-        let entry = entry
-            .filter(|it| it.meta.keep_until() > now.time && it.meta.weight <= engine.entry_limit());
+        let entry = entry.filter(|it| {
+            it.meta.keep_until() > now.time && it.meta.weight() <= engine.entry_limit()
+        });
         let mut displaced = Displaced::default();
 
         let waiters = call.flights(key).settle(key.hash, key, ticket, |counts| {
@@ -216,7 +214,7 @@ impl Loading {
             answer.current_at = current_at;
         }
         waiters.tell(|| (Arc::clone(load), ending));
-        engine.retire(displaced, now);
+        engine.retire(&mut displaced, now);
         if now.timeline != Timeline::System {
             engine.wake_sweepers();
         }

@@ -11,9 +11,6 @@ use crate::load::Answer;
 use crate::rules::Rules;
 use crate::stats::Counter;
 
-/// A heavier value is cloned after the shard's lock is released, and not under it.
-const CLONED_IN_PLACE: usize = 4096;
-
 /// An answer, and how it came about.
 pub(crate) struct Found {
     pub(crate) answer: Answer,
@@ -29,7 +26,6 @@ impl Found {
     }
 }
 
-#[derive(Clone, Copy)]
 pub(crate) struct Reader<'a> {
     pub(crate) context: &'a Context,
     pub(crate) engine: &'a Engine,
@@ -37,83 +33,59 @@ pub(crate) struct Reader<'a> {
 }
 
 impl Reader<'_> {
-    /// Lets `take` copy a fresh value out of the scope or memory. `false` leaves the call to the
-    /// full read path. This needs no options, so a hit does not work them out.
-    #[inline]
-    pub(crate) fn hit(self, take: &mut dyn FnMut(&Entry) -> bool) -> bool {
-        if self.context.is_plain() {
-            // Writes nothing that another thread reads: not even the entry's reference count.
-            let in_place = |entry: &Arc<Entry>| {
-                let meta = &entry.meta;
-                if meta.weight > CLONED_IN_PLACE || meta.warm().is_some() {
-                    return None;
-                }
-                let taken = meta.holds() && self.is_fresh(meta) && take(entry);
-                if taken {
-                    meta.function.tally.count(Counter::Local);
-                }
-                Some(taken)
-            };
-            let read =
-                self.engine.memory.read(self.key.hash, |entry| entry.meta.is(self.key), in_place);
-            if let Some(taken) = read.unwrap_or(Some(false)) {
-                return taken;
-            }
-        }
-        self.hit_with_care(take)
-    }
-
-    #[inline(never)]
-    fn hit_with_care(self, take: &mut dyn FnMut(&Entry) -> bool) -> bool {
+    /// A fresh value from the scope or from memory, if `take` gives one for the entry. Else the
+    /// call goes on to the full read path, which has the options that this does without.
+    pub(crate) fn hit(&self, take: &mut dyn FnMut(&Entry) -> bool) {
         if self.context.bypass
             || self.context.probe.as_ref().is_some_and(|probe| probe.stops_at_hits)
         {
-            return false;
+            return;
         }
-        let Some(found) = self.in_scope().or_else(|| self.fresh_in_memory()) else { return false };
+        let Some(found) = self.in_scope().or_else(|| self.fresh_in_memory()) else { return };
         // Only the full path has the arguments with which to resume polling.
         let needs_polling =
             found.answer.entry.meta.warm().is_some_and(|warm| !warm.is_polled.load(Relaxed));
-        let taken = !needs_polling && take(&found.answer.entry);
-        if taken {
+        if !needs_polling && take(&found.answer.entry) {
             self.deliver(found);
         }
-        taken
     }
 
     #[inline]
-    fn is_fresh(self, meta: &Meta) -> bool {
+    pub(super) fn is_fresh(&self, meta: &Meta) -> bool {
         meta.is_fresh(&self.engine.clock) && self.is_trusted(meta)
     }
 
     /// An invalidation from another process may be missed while the link to them is down.
     #[inline]
-    fn is_trusted(self, meta: &Meta) -> bool {
+    fn is_trusted(&self, meta: &Meta) -> bool {
         let offline_ttl = self.engine.tier.as_ref().and_then(|tier| tier.offline_ttl());
         offline_ttl.is_none_or(|ttl| meta.time(self.engine.clock.now()).since(meta.loaded_at) < ttl)
     }
 
     #[inline]
-    fn is_ours(self, answer: &Answer) -> bool {
+    pub(super) fn is_ours(&self, answer: &Answer) -> bool {
         let meta = &answer.entry.meta;
         meta.is(self.key) && Arc::ptr_eq(&meta.function.tags, &self.engine.tags)
     }
 
     #[inline]
-    fn may_use(self, answer: &Answer) -> bool {
+    fn may_use(&self, answer: &Answer) -> bool {
         answer.entry.meta.refresh() >= self.context.refresh && answer.holds(self.key.hash)
     }
 
     #[inline]
-    pub(crate) fn in_scope(self) -> Option<Found> {
-        let answer =
-            self.context.request.as_ref()?.answers.get(self.key.hash, |it| self.is_ours(it))?;
+    pub(crate) fn in_scope(&self) -> Option<Found> {
+        let answer = self.context.request.as_ref()?.answers.read(
+            self.key.hash,
+            |it| self.is_ours(it),
+            Answer::clone,
+        )?;
         self.may_use(&answer).then(|| Found::new(answer, Counter::Scope))
     }
 
     /// The key's entry, however old, unless it has been invalidated.
     #[inline]
-    pub(crate) fn entry(self) -> Option<Answer> {
+    pub(crate) fn entry(&self) -> Option<Answer> {
         // Read first: an entry that is in memory afterwards was current at this epoch or later.
         let current_at = self.engine.tags.last_key_at();
         let entry =
@@ -122,21 +94,21 @@ impl Reader<'_> {
     }
 
     #[inline]
-    pub(crate) fn fresh_in_memory(self) -> Option<Found> {
+    pub(crate) fn fresh_in_memory(&self) -> Option<Found> {
         self.entry()
             .filter(|it| self.is_fresh(&it.entry.meta))
             .map(|it| Found::new(it, Counter::Local))
     }
 
     /// A fresh entry or, if the caller can have it refreshed, a stale one.
-    pub(crate) fn in_memory(self, rules: &Rules, may_be_stale: bool) -> Option<Found> {
+    pub(crate) fn in_memory(&self, rules: &Rules, may_be_stale: bool) -> Option<Found> {
         let answer = self.entry().filter(|answer| self.is_trusted(&answer.entry.meta))?;
         let meta = &answer.entry.meta;
         let time = meta.time(self.engine.clock.now());
-        if time < meta.fresh_until {
+        if time < meta.fresh_until() {
             return Some(Found::new(answer, Counter::Local));
         }
-        let late = time.since(meta.fresh_until);
+        let late = time.since(meta.fresh_until());
         let how = if late < rules.swr { Counter::Stale } else { Counter::FallbackFirst };
         (time < meta.keep_until() && late < rules.stale_window() && may_be_stale)
             .then(|| Found { is_stale: true, ..Found::new(answer, how) })
@@ -144,7 +116,7 @@ impl Reader<'_> {
 
     /// The last good value, from memory or else `spare`, if it is young enough to cover an error.
     pub(crate) fn fallback(
-        self,
+        &self,
         rules: &Rules,
         spare: Option<Answer>,
         how: Counter,
@@ -157,13 +129,13 @@ impl Reader<'_> {
             self.entry().into_iter().chain(spare.filter(|spare| self.may_use(spare)));
         let answer = candidates.find(|answer| {
             let meta = &answer.entry.meta;
-            meta.time(now) < meta.keep_until().min(meta.fresh_until.plus(rules.fallback))
+            meta.time(now) < meta.keep_until().min(meta.fresh_until().plus(rules.fallback))
         })?;
         Some(Found { covers_an_error: true, ..Found::new(answer, how) })
     }
 
     /// Ends a call that has got its value.
-    pub(crate) fn deliver(self, found: Found) {
+    pub(crate) fn deliver(&self, found: Found) {
         let Found { answer, how, covers_an_error, .. } = found;
         let meta = &answer.entry.meta;
         meta.function.tally.count(how);
@@ -186,9 +158,9 @@ impl Reader<'_> {
 
     /// Makes `answer` the scope's, unless it has one that still holds.
     #[inline]
-    pub(super) fn remember(self, answer: Answer) {
+    pub(super) fn remember(&self, answer: Answer) {
         if let Some(request) = &self.context.request
-            && answer.entry.meta.weight <= self.engine.entry_limit()
+            && answer.entry.meta.weight() <= self.engine.entry_limit()
         {
             let limit = self.engine.settings.scope_limit;
             let loser = request.answers.keep(
@@ -198,7 +170,9 @@ impl Reader<'_> {
                 |it| self.is_ours(it),
                 |it| self.may_use(it),
             );
-            self.engine.discard(loser);
+            if loser.is_some() {
+                self.engine.discard(loser);
+            }
         }
     }
 }

@@ -5,15 +5,19 @@ use std::any::type_name;
 use std::convert::Infallible;
 use std::sync::Arc;
 
+use super::hit::hit;
 use super::publish::Verdict;
+use crate::engine::Handle;
 use crate::entry::{AnyValue, Entry, Meta};
 use crate::error::{Error, guard};
+use crate::key::KeyRef;
 use crate::tier::Codec;
 
 /// How a return type `R` holds a value `T` or an error `E`.
 pub struct Returns<R, T, E> {
     pub(crate) split: fn(R) -> Result<T, E>,
     pub(crate) join: fn(Result<T, E>) -> R,
+    pub(crate) hit: fn(Option<&Handle>, &KeyRef<'_>) -> Option<T>,
     pub(crate) copy: fn(&Entry) -> Option<T>,
     pub(crate) erase: fn(&T) -> &AnyValue,
     pub(crate) is_result: bool,
@@ -40,6 +44,7 @@ impl<R, T: Clone + Send + Sync + 'static, E> Returns<R, T, E> {
         Self {
             split,
             join,
+            hit: hit::<T>,
             copy: |entry| entry.value.downcast_ref().cloned(),
             erase: |value| value,
             is_result,
@@ -53,9 +58,9 @@ impl<R, T: Clone + Send + Sync + 'static, E> Returns<R, T, E> {
 #[doc(hidden)]
 impl<R, T, E> Returns<R, T, E> {
     /// Whether a type parameter has turned out to be a `Result`, whose `Err` would be stored.
-    pub(crate) fn hides_result(&self) -> bool {
-        let result = type_name::<Result<(), ()>>().trim_end_matches("(), ()>");
-        !self.is_result && type_name::<T>().starts_with(result)
+    #[inline]
+    pub(crate) fn hides_result(self) -> bool {
+        !self.is_result && type_name::<T>().starts_with("core::result::Result<")
     }
 
     #[inline]

@@ -95,16 +95,18 @@ impl Engine {
 
     /// The most that one entry may weigh.
     pub(crate) fn entry_limit(&self) -> usize {
-        self.settings.max_entry_bytes.min(self.settings.budget.bytes)
+        self.settings.max_entry_bytes.min(self.settings.budget.bytes).min(u32::MAX as usize - 1)
     }
 
     /// Counts and drops what a write has pushed out of memory.
-    pub(crate) fn retire(&self, displaced: Displaced<Arc<Entry>>, now: Now) {
-        if let Some(replaced) = displaced.replaced {
+    pub(crate) fn retire(&self, displaced: &mut Displaced<Arc<Entry>>, now: Now) {
+        if let Some(replaced) = displaced.replaced.take() {
             self.note_expiry(&replaced, now);
             self.discard(replaced.entry);
         }
-        displaced.evicted.into_iter().for_each(|gone| self.evict(gone.entry));
+        while let Some(entry) = displaced.take_evicted() {
+            self.evict(entry);
+        }
     }
 
     fn evict(&self, entry: Arc<Entry>) {

@@ -12,7 +12,7 @@ use tokio::sync::Notify;
 use super::Engine;
 use crate::clock::{Now, Time, sleep, unless};
 use crate::entry::{Entry, Meta};
-use crate::memory::{Cursor, Fate};
+use crate::memory::{Applied, Cursor, Due, Fate};
 use crate::stats::Exporter;
 use crate::sync::ReadMostly;
 use crate::tasks::Post;
@@ -129,7 +129,7 @@ impl Engine {
     }
 
     pub(crate) fn clear_stale(&self) -> usize {
-        let mut pass = self.pass(true, |meta| meta.fresh_until);
+        let mut pass = self.pass(true, |meta| meta.fresh_until());
         while pass.step() {}
         pass.dropped
     }
@@ -194,29 +194,30 @@ impl Pass<'_> {
     /// Does a little of the work. `false` means that it is all done.
     fn step(&mut self) -> bool {
         let (engine, now, keeps_until) = (self.engine, self.now, self.keeps_until);
-        let (mut gone, mut new_spares) = (Vec::new(), Vec::new());
-        let judge = |entry: &Arc<Entry>, was_spare: bool| {
-            let (meta, time) = (&entry.meta, entry.meta.time(now));
+        let judge = |due: &Due<Arc<Entry>>| {
+            let (meta, time) = (&due.entry.meta, due.entry.meta.time(now));
             if time >= keeps_until(meta) || !meta.holds() {
                 Fate::Drop
-            } else if time < meta.stale_until() && !was_spare {
+            } else if due.is_spare {
+                Fate::Keep(meta.keep_until())
+            } else if time < meta.stale_until() {
                 Fate::Keep(meta.stale_until())
             } else {
-                new_spares.extend((!was_spare).then(|| Arc::clone(entry)));
                 Fate::Spare(meta.keep_until())
             }
         };
-        let more = engine.memory.sweep_chunk(&mut self.cursor, self.horizon, judge, &mut gone);
-
-        self.dropped += gone.len();
-        for gone in gone {
-            engine.note_expiry(&gone, now);
-            engine.discard(gone);
-        }
-        for entry in new_spares {
-            engine.report_expiry(&entry, false);
+        let applied = |entry: Arc<Entry>, change| {
+            match change {
+                Some(Applied::Removed(gone)) => {
+                    engine.note_expiry(&gone, now);
+                    self.dropped += 1;
+                }
+                Some(Applied::MadeSpare) => engine.report_expiry(&entry, false),
+                None => {}
+            }
             engine.discard(entry);
-        }
+        };
+        let more = engine.memory.sweep_chunk(&mut self.cursor, self.horizon, judge, applied);
         while let Some(excess) = engine.memory.take_excess_spare() {
             engine.evict(excess.entry);
         }

@@ -7,11 +7,12 @@ mod words;
 use std::any::TypeId;
 use std::fmt;
 use std::hash::{BuildHasher, Hash, Hasher};
+use std::ops::Deref;
+use std::sync::Arc;
 
 use once_cell::sync::Lazy;
 use serde::Serialize;
 use sha2::{Digest, Sha256};
-use smallvec::SmallVec;
 
 use self::walk::Walk;
 pub use self::weigh::serialized_size;
@@ -72,18 +73,52 @@ impl fmt::Debug for KeyWriter {
 
 /// Parts of a key, encoded ahead of the call so that it need not borrow them.
 #[derive(Clone)]
-pub(crate) struct Parts(Result<SmallVec<[u64; 8]>, KeyError>);
+pub(crate) struct Parts(Result<KeyWords, KeyError>);
 
 impl Parts {
     pub(crate) fn new(write: impl FnOnce(&mut KeyWriter)) -> Self {
         let mut key = KeyWriter::new();
         let written = guard("", || write(&mut key)).map_err(|_| KeyError::Serialize);
-        Self(written.and_then(|()| key.words()).map(SmallVec::from_slice))
+        Self(written.and_then(|()| key.words()).map(KeyWords::new))
     }
 }
 
 /// The encoded arguments, as an entry keeps them.
-pub(crate) type KeyWords = SmallVec<[u64; 2]>;
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(crate) enum KeyWords {
+    /// An id, the most common key.
+    One(u64),
+    Many(Arc<[u64]>),
+}
+
+impl KeyWords {
+    pub(crate) fn new(words: &[u64]) -> Self {
+        if let [word] = words { Self::One(*word) } else { Self::Many(words.into()) }
+    }
+
+    /// Compares word by word, which beats a call to `memcmp` on keys of ordinary size.
+    #[inline(always)]
+    pub(crate) fn is(&self, words: &[u64]) -> bool {
+        match self {
+            Self::One(word) => matches!(words, [other] if other == word),
+            Self::Many(ours) => {
+                ours.len() == words.len()
+                    && ours.iter().zip(words).all(|(ours, theirs)| ours == theirs)
+            }
+        }
+    }
+}
+
+impl Deref for KeyWords {
+    type Target = [u64];
+
+    fn deref(&self) -> &[u64] {
+        match self {
+            Self::One(word) => std::slice::from_ref(word),
+            Self::Many(words) => words,
+        }
+    }
+}
 
 /// The identity of a call within one cache.
 #[derive(Clone, Copy)]
@@ -95,7 +130,7 @@ pub(crate) struct KeyRef<'a> {
 }
 
 impl<'a> KeyRef<'a> {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn new(kind: TypeId, words: &'a [u64]) -> Self {
         let mut hasher = HASHER.build_hasher();
         kind.hash(&mut hasher);
@@ -105,16 +140,8 @@ impl<'a> KeyRef<'a> {
         Self { kind, words, hash: hasher.finish() }
     }
 
-    /// Compares word by word, which beats a call to `memcmp` on keys of ordinary size.
-    #[inline]
-    pub(crate) fn is(self, kind: TypeId, words: &[u64]) -> bool {
-        self.words.len() == words.len()
-            && self.words.iter().zip(words).all(|(ours, theirs)| ours == theirs)
-            && self.kind == kind
-    }
-
     pub(crate) fn to_owned(self) -> OwnedKey {
-        OwnedKey { kind: self.kind, words: KeyWords::from_slice(self.words), hash: self.hash }
+        OwnedKey { kind: self.kind, words: KeyWords::new(self.words), hash: self.hash }
     }
 }
 

@@ -3,7 +3,7 @@
 //! A token starts with a word whose low byte is its tag. The other seven bytes hold a number that
 //! fits them, the length of the text that follows, or up to six `u8`s and their count.
 
-use smallvec::SmallVec;
+use arrayvec::ArrayVec;
 
 use super::walk::{Sink, Tag};
 use crate::error::KeyError;
@@ -14,8 +14,11 @@ const BYTES_PER_RUN: u64 = 6;
 
 /// The encoding of a key or, if `VALUE`, of a value whose digest is wanted.
 pub(super) struct Words<const VALUE: bool> {
-    words: SmallVec<[u64; 32]>,
-    /// The length of `words` when the last of them is a run of `u8`s that may still grow.
+    /// Stays full once it is, so that one check tells where the next word goes.
+    first: ArrayVec<u64, 64>,
+    /// All the words, if there are more than fit in `first`.
+    spilled: Vec<u64>,
+    /// The number of words when the last of them is a run of `u8`s that may still grow.
     open_run: usize,
 }
 
@@ -24,27 +27,38 @@ impl<const VALUE: bool> Words<VALUE> {
 
     #[inline]
     pub(super) fn new() -> Self {
-        Self { words: SmallVec::new_const(), open_run: usize::MAX }
+        Self { first: ArrayVec::new(), spilled: Vec::new(), open_run: usize::MAX }
     }
 
     #[inline]
     pub(super) fn as_slice(&self) -> &[u64] {
-        &self.words
+        if self.spilled.is_empty() { &self.first } else { &self.spilled }
     }
 
-    #[inline]
+    fn as_mut_slice(&mut self) -> &mut [u64] {
+        if self.spilled.is_empty() { &mut self.first } else { &mut self.spilled }
+    }
+
+    #[inline(always)]
     pub(super) fn push(&mut self, word: u64) -> Result<(), KeyError> {
-        if self.words.len() >= Self::MAX_WORDS {
+        if self.first.try_push(word).is_ok() { Ok(()) } else { self.spill(word) }
+    }
+
+    #[cold]
+    fn spill(&mut self, word: u64) -> Result<(), KeyError> {
+        if self.spilled.is_empty() {
+            self.spilled.extend_from_slice(&self.first);
+        } else if self.spilled.len() >= Self::MAX_WORDS {
             return Err(KeyError::TooLarge);
         }
-        self.words.push(word);
+        self.spilled.push(word);
         Ok(())
     }
 
     /// Serde gives a `Vec<u8>` byte by byte, and a word for each would be eight times its size.
     fn byte(&mut self, byte: u64) -> Result<(), KeyError> {
-        if self.open_run == self.words.len()
-            && let Some(run) = self.words.last_mut()
+        if self.open_run == self.as_slice().len()
+            && let Some(run) = self.as_mut_slice().last_mut()
             && let count = (*run >> 8) & 0xff
             && count < BYTES_PER_RUN
         {
@@ -52,7 +66,7 @@ impl<const VALUE: bool> Words<VALUE> {
             return Ok(());
         }
         self.push(Tag::U8 as u64 | (1 << 8) | (byte << 16))?;
-        self.open_run = self.words.len();
+        self.open_run = self.as_slice().len();
         Ok(())
     }
 }
@@ -67,7 +81,7 @@ impl<const VALUE: bool> Sink for Words<VALUE> {
         self.push(tag as u64)
     }
 
-    #[inline]
+    #[inline(always)]
     fn number(&mut self, tag: Tag, bits: u64) -> Result<(), KeyError> {
         if tag == Tag::U8 {
             self.byte(bits)
@@ -81,35 +95,31 @@ impl<const VALUE: bool> Sink for Words<VALUE> {
 
     #[inline]
     fn text(&mut self, tag: Tag, bytes: &[u8]) -> Result<(), KeyError> {
-        if self.words.len() + 1 + bytes.len().div_ceil(8) > Self::MAX_WORDS {
-            return Err(KeyError::TooLarge);
-        }
-        self.words.push(tag as u64 | ((bytes.len() as u64) << 8));
+        self.push(tag as u64 | ((bytes.len() as u64) << 8))?;
         let (whole, rest) = bytes.as_chunks();
         for chunk in whole {
-            self.words.push(u64::from_le_bytes(*chunk));
+            self.push(u64::from_le_bytes(*chunk))?;
         }
-        if !rest.is_empty() {
-            self.words.push(match bytes.last_chunk() {
-                Some(last) => u64::from_le_bytes(*last) >> (64 - 8 * rest.len()),
-                None => rest.iter().rfold(0, |word, &byte| (word << 8) | u64::from(byte)),
-            });
+        match bytes.last_chunk() {
+            _ if rest.is_empty() => Ok(()),
+            Some(last) => self.push(u64::from_le_bytes(*last) >> (64 - 8 * rest.len())),
+            None => self.push(rest.iter().rfold(0, |word, &byte| (word << 8) | u64::from(byte))),
         }
-        Ok(())
     }
 
     fn position(&mut self) -> usize {
         self.open_run = usize::MAX;
-        self.words.len()
+        self.as_slice().len()
     }
 
     fn sort(&mut self, starts: &[usize]) {
         let Some(&first) = starts.first() else { return };
-        let ends = starts[1..].iter().copied().chain([self.words.len()]);
+        let words = self.as_mut_slice();
+        let ends = starts[1..].iter().copied().chain([words.len()]);
         let mut elements: Vec<_> =
-            starts.iter().zip(ends).map(|(&start, end)| &self.words[start..end]).collect();
+            starts.iter().zip(ends).map(|(&start, end)| &words[start..end]).collect();
         elements.sort_unstable();
         let sorted = elements.concat();
-        self.words[first..].copy_from_slice(&sorted);
+        words[first..].copy_from_slice(&sorted);
     }
 }

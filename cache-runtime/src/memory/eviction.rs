@@ -4,25 +4,14 @@
 //! is *proven* and joins the main one; otherwise it goes, and only its hash is remembered. A scan
 //! therefore passes through probation and leaves the proven entries alone.
 
-use std::sync::atomic::Ordering::Relaxed;
-
-use super::slots::{Index, Queue, Slot, Slots};
-
-const MAX_USES: u8 = 3;
+use super::place::Place;
+use super::slots::{Index, Queue, Slots};
 
 /// What an entry has earned, which the next value of its key inherits.
 #[derive(Clone, Copy)]
 pub(crate) struct Standing {
     proven: bool,
-    uses: u8,
-}
-
-#[inline]
-pub(super) fn count_use<E>(slot: &Slot<E>) {
-    let uses = slot.uses.load(Relaxed);
-    if uses < MAX_USES {
-        slot.uses.store(uses + 1, Relaxed);
-    }
+    uses: u32,
 }
 
 pub(super) struct Eviction {
@@ -46,48 +35,51 @@ impl Eviction {
         self.ghosts.get_mut(usize::try_from(cell).ok()?)
     }
 
-    pub(super) fn admit<E>(
+    pub(super) fn admit(
         &mut self,
-        slots: &mut Slots<E>,
-        index: Index,
+        slots: &mut Slots,
+        slot: Index,
+        place: &Place,
         earned: Option<Standing>,
     ) {
-        let hash = slots[index].hash;
-        let standing = earned.unwrap_or_else(|| {
+        let hash = slots[slot].hash;
+        let Standing { proven, uses } = earned.unwrap_or_else(|| {
             let came_back = self.ghost(hash).is_some_and(|ghost| *ghost == hash);
             Standing { proven: came_back, uses: 0 }
         });
-        self.enqueue(slots, index, standing);
+        slots[slot].proven = proven;
+        place.set(slot, uses);
+        self.queue(proven).push(slots, slot);
     }
 
-    fn enqueue<E>(&mut self, slots: &mut Slots<E>, index: Index, standing: Standing) {
-        slots[index].proven = standing.proven;
-        *slots[index].uses.get_mut() = standing.uses;
-        self.queue(standing.proven).push(slots, index);
-    }
-
-    pub(super) fn forget<E>(&mut self, slots: &mut Slots<E>, index: Index) -> Standing {
-        let standing = Standing { proven: slots[index].proven, uses: *slots[index].uses.get_mut() };
-        self.queue(standing.proven).unlink(slots, index);
+    pub(super) fn forget(&mut self, slots: &mut Slots, place: &Place) -> Standing {
+        let standing = Standing { proven: slots[place.slot()].proven, uses: place.uses() };
+        self.queue(standing.proven).unlink(slots, place.slot());
         standing
     }
 
-    pub(super) fn choose<E>(&mut self, slots: &mut Slots<E>) -> Option<Index> {
+    pub(super) fn choose<'a>(
+        &mut self,
+        slots: &mut Slots,
+        place_of: impl Fn(&Slots, Index) -> Option<&'a Place>,
+    ) -> Option<Index> {
         let len = self.probation.len + self.main.len;
         loop {
             let from_main = self.probation.len * 10 < len;
-            let index = self.queue(from_main).oldest()?;
-            if *slots[index].uses.get_mut() == 0 {
+            let slot = self.queue(from_main).oldest()?;
+            let place = place_of(slots, slot)?;
+            if place.uses() == 0 {
                 if !from_main {
-                    self.remember(slots[index].hash, len);
+                    self.remember(slots[slot].hash, len);
                 }
-                return Some(index);
+                return Some(slot);
             }
-            let uses = self.forget(slots, index).uses;
-            self.enqueue(
+            let uses = self.forget(slots, place).uses;
+            self.admit(
                 slots,
-                index,
-                Standing { proven: true, uses: if from_main { uses - 1 } else { 0 } },
+                slot,
+                place,
+                Some(Standing { proven: true, uses: if from_main { uses - 1 } else { 0 } }),
             );
         }
     }

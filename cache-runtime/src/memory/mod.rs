@@ -4,6 +4,7 @@
 //! after the lock is released, because a value's `Drop` is user code.
 
 mod eviction;
+mod place;
 mod shard;
 mod slots;
 
@@ -11,19 +12,15 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crossbeam_utils::CachePadded;
-use smallvec::SmallVec;
 
+pub(crate) use self::place::{Place, Resident};
 use self::shard::Shard;
-pub(crate) use self::shard::{Fate, Gone};
+pub(crate) use self::shard::{Applied, Due, Fate, Gone};
 use crate::clock::Time;
 use crate::sync::{ReadMostly, cores};
 
 /// What the store's own structures take for one entry.
-pub(crate) const BYTES_PER_ENTRY: usize = 48;
-
-pub(crate) trait Weighed {
-    fn weight(&self) -> usize;
-}
+pub(crate) const BYTES_PER_ENTRY: usize = 72;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Budget {
@@ -45,12 +42,19 @@ struct Usage {
 /// What made way for a new entry.
 pub(crate) struct Displaced<E> {
     pub(crate) replaced: Option<Gone<E>>,
-    pub(crate) evicted: SmallVec<[Gone<E>; 2]>,
+    /// The first apart, since there is seldom another.
+    evicted: (Option<E>, Vec<E>),
 }
 
 impl<E> Default for Displaced<E> {
     fn default() -> Self {
-        Self { replaced: None, evicted: SmallVec::new() }
+        Self { replaced: None, evicted: (None, Vec::new()) }
+    }
+}
+
+impl<E> Displaced<E> {
+    pub(crate) fn take_evicted(&mut self) -> Option<E> {
+        self.evicted.0.take().or_else(|| self.evicted.1.pop())
     }
 }
 
@@ -67,7 +71,7 @@ pub(crate) struct Memory<E> {
     usage: CachePadded<Usage>,
 }
 
-impl<E: Weighed> Memory<E> {
+impl<E: Resident> Memory<E> {
     pub(crate) fn new(budget: Budget) -> Self {
         // Small shards evict badly, so a small cache has few.
         let shards = (budget.entries / 1024).clamp(1, 16.max(4 * cores())).next_power_of_two();
@@ -93,7 +97,7 @@ impl<E: Weighed> Memory<E> {
     }
 
     /// Shows `read` the entry under a shared lock, and counts that as a use.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn read<R>(
         &self,
         hash: u64,
@@ -129,7 +133,8 @@ impl<E: Weighed> Memory<E> {
                 victim
             };
             let Some(victim) = victim else { return };
-            displaced.evicted.push(self.release(victim));
+            let (first, more) = &mut displaced.evicted;
+            more.extend(first.replace(self.release(victim).entry));
         }
         shard.insert(hash, entry, due, displaced.replaced.as_ref().map(|gone| gone.standing));
     }
@@ -164,30 +169,40 @@ impl<E: Weighed> Memory<E> {
         from.iter().chain(before).find_map(|shard| take(&mut shard.write()))
     }
 
-    /// Lets `judge` decide over the next few entries that are due by `now`, and adds those that
-    /// it drops to `gone`. The lock is held for one chunk only. `false` ends the sweep.
+    /// Lets `judge` decide over the next few entries that are due by `now`, and tells `applied` of
+    /// each change. Neither runs under a lock. `false` ends the sweep.
     pub(crate) fn sweep_chunk(
         &self,
         cursor: &mut Cursor,
         now: Time,
-        mut judge: impl FnMut(&E, bool) -> Fate,
-        gone: &mut Vec<Gone<E>>,
-    ) -> bool {
+        judge: impl Fn(&Due<E>) -> Fate,
+        mut applied: impl FnMut(E, Option<Applied<E>>),
+    ) -> bool
+    where
+        E: Clone,
+    {
         let Some(shard) = self.shards.get(cursor.shard) else { return false };
-        let due = shard.read().next_due_chunk(cursor.chunk, now);
-        let Some(chunk) = due else {
+        let due = shard.read().due(cursor.chunk, now);
+        let Some((chunk, due)) = due else {
             *cursor = Cursor { shard: cursor.shard + 1, chunk: 0 };
             return true;
         };
         cursor.chunk = chunk + 1;
-        let judge = |entry: &E, was_spare: bool| {
-            let fate = judge(entry, was_spare);
-            if matches!(fate, Fate::Spare(_)) && !was_spare {
-                self.usage.spares.fetch_add(1, Relaxed);
-            }
-            fate
-        };
-        shard.write().sweep(chunk, now, judge, |entry| gone.push(self.release(entry)));
+        // One entry for each turn of the lock: a hit spins through that, and would sleep through more.
+        for due in due {
+            let fate = judge(&due);
+            let mut locked = shard.write();
+            let change = match locked.apply(&due, fate) {
+                Some(Applied::Removed(gone)) => Some(Applied::Removed(self.release(gone))),
+                spare => spare.inspect(|_| _ = self.usage.spares.fetch_add(1, Relaxed)),
+            };
+            drop(locked);
+            applied(due.entry, change);
+        }
+        let mut locked = shard.write();
+        locked.end_sweep(chunk);
+        let emptied = (locked.len() == 0).then(|| std::mem::replace(&mut *locked, Shard::new()));
+        drop((locked, emptied));
         true
     }
 
@@ -199,7 +214,7 @@ impl<E: Weighed> Memory<E> {
         self.take_from_any(Shard::take_spare).map(|gone| self.release(gone))
     }
 
-    /// The first time after `now` at which a sweep may have work.
+    /// When a sweep may have work.
     pub(crate) fn next_due(&self, now: Time) -> Time {
         self.shards.iter().map(|shard| shard.read().next_due(now)).min().unwrap_or(Time::NEVER)
     }

@@ -1,23 +1,37 @@
-//! One shard: a hash index over slots, and the deadlines by which they are swept.
+//! One shard: the table of entries, their slots, and the deadlines by which they are swept.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 
 use hashbrown::HashTable;
 
-use super::Weighed;
-use super::eviction::{Eviction, Standing, count_use};
-use super::slots::{Index, Slots};
-use crate::clock::Time;
+use super::eviction::{Eviction, Standing};
+use super::place::Resident;
+use super::slots::{Index, Slot, Slots};
+use crate::clock::{RoughTime, Time};
 
-/// Slots that are swept under one lock.
+/// Slots that share one deadline, so that a sweep with nothing to do looks at few.
 const CHUNK: usize = 64;
 
 /// The sweep's decision on an entry, with the time at which to look again.
+#[derive(Clone, Copy)]
 pub(crate) enum Fate {
     Keep(Time),
-    /// Keep it only as a fallback.
+    /// From now on, keep it only as a fallback.
     Spare(Time),
     Drop,
+}
+
+/// An entry that the sweep should look at.
+pub(crate) struct Due<E> {
+    pub(crate) entry: E,
+    pub(crate) is_spare: bool,
+    hash: u32,
+}
+
+pub(crate) enum Applied<E> {
+    Removed(Gone<E>),
+    MadeSpare,
 }
 
 /// An entry that was removed.
@@ -28,8 +42,8 @@ pub(crate) struct Gone<E> {
 }
 
 pub(super) struct Shard<E> {
-    index: HashTable<Index>,
-    slots: Slots<E>,
+    entries: HashTable<E>,
+    slots: Slots,
     eviction: Eviction,
     /// For each chunk, a time no later than the first at which one of its slots is due.
     chunks: Vec<Time>,
@@ -45,10 +59,18 @@ fn widen(hash: u32) -> u64 {
     u64::from(hash) << 32 | u64::from(hash)
 }
 
-impl<E: Weighed> Shard<E> {
+fn entry_in<'a, E: Resident>(
+    entries: &'a HashTable<E>,
+    slots: &Slots,
+    slot: Index,
+) -> Option<&'a E> {
+    entries.find(widen(slots[slot].hash), |entry| entry.place().slot() == slot)
+}
+
+impl<E: Resident> Shard<E> {
     pub(super) fn new() -> Self {
         Self {
-            index: HashTable::new(),
+            entries: HashTable::new(),
             slots: Slots::new(),
             eviction: Eviction::new(),
             chunks: Vec::new(),
@@ -59,7 +81,7 @@ impl<E: Weighed> Shard<E> {
     }
 
     pub(super) fn len(&self) -> usize {
-        self.index.len()
+        self.entries.len()
     }
 
     pub(super) fn bytes(&self) -> usize {
@@ -71,118 +93,124 @@ impl<E: Weighed> Shard<E> {
     }
 
     pub(super) fn entries(&self) -> impl Iterator<Item = &E> {
-        self.slots.all.iter().filter_map(|slot| slot.entry.as_ref())
+        self.entries.iter()
     }
 
     pub(super) fn into_entries(self) -> impl Iterator<Item = E> {
-        self.slots.all.into_iter().filter_map(|slot| slot.entry)
+        self.entries.into_iter()
     }
 
-    #[inline]
-    fn find(&self, hash: u32, is_it: impl Fn(&E) -> bool) -> Option<Index> {
-        let holds_it = |&index: &Index| self.slots[index].entry.as_ref().is_some_and(&is_it);
-        self.index.find(widen(hash), holds_it).copied()
-    }
-
-    #[inline]
+    #[inline(always)]
     pub(super) fn touch(&self, hash: u32, is_it: impl Fn(&E) -> bool) -> Option<&E> {
-        let slot = &self.slots[self.find(hash, is_it)?];
-        count_use(slot);
-        slot.entry.as_ref()
+        self.entries.find(widen(hash), is_it).inspect(|entry| entry.place().count_use())
     }
 
     pub(super) fn insert(&mut self, hash: u32, entry: E, due: Time, earned: Option<Standing>) {
         self.bytes += entry.weight();
-        let index = self.slots.occupy(entry, hash, due);
-        self.index.insert_unique(widen(hash), index, |&index| widen(self.slots[index].hash));
-        self.eviction.admit(&mut self.slots, index, earned);
-        match self.chunks.get_mut(index as usize / CHUNK) {
+        let slot = self.slots.occupy(hash, due);
+        self.eviction.admit(&mut self.slots, slot, entry.place(), earned);
+        self.entries.insert_unique(widen(hash), entry, |entry| {
+            widen(self.slots[entry.place().slot()].hash)
+        });
+        match self.chunks.get_mut(slot as usize / CHUNK) {
             Some(first_due) => *first_due = due.min(*first_due),
             None => self.chunks.push(due),
         }
     }
 
     pub(super) fn remove(&mut self, hash: u32, is_it: impl Fn(&E) -> bool) -> Option<Gone<E>> {
-        self.take(self.find(hash, is_it)?)
-    }
-
-    pub(super) fn evict(&mut self) -> Option<Gone<E>> {
-        let index = self.eviction.choose(&mut self.slots)?;
-        self.take(index)
-    }
-
-    pub(super) fn take_spare(&mut self) -> Option<Gone<E>> {
-        loop {
-            let index = self.spare_order.pop_front()?;
-            if self.slots[index].spare {
-                return self.take(index);
-            }
-        }
-    }
-
-    fn take(&mut self, index: Index) -> Option<Gone<E>> {
-        let (hash, was_spare) = (self.slots[index].hash, self.slots[index].spare);
-        self.index.find_entry(widen(hash), |&other| other == index).ok()?.remove();
-        let standing = self.eviction.forget(&mut self.slots, index);
-        let entry = self.slots.vacate(index)?;
+        let (entry, _) = self.entries.find_entry(widen(hash), is_it).ok()?.remove();
+        let slot = entry.place().slot();
+        let (was_spare, standing) =
+            (self.slots[slot].spare, self.eviction.forget(&mut self.slots, entry.place()));
+        self.slots.vacate(slot);
         self.bytes -= entry.weight();
         self.spares -= usize::from(was_spare);
         Some(Gone { entry, was_spare, standing })
     }
 
+    fn take(&mut self, slot: Index) -> Option<Gone<E>> {
+        self.remove(self.slots[slot].hash, |entry| entry.place().slot() == slot)
+    }
+
+    pub(super) fn evict(&mut self) -> Option<Gone<E>> {
+        let entries = &self.entries;
+        let slot = self
+            .eviction
+            .choose(&mut self.slots, |slots, slot| entry_in(entries, slots, slot).map(E::place))?;
+        self.take(slot)
+    }
+
+    pub(super) fn take_spare(&mut self) -> Option<Gone<E>> {
+        loop {
+            let slot = self.spare_order.pop_front()?;
+            if self.slots[slot].spare {
+                return self.take(slot);
+            }
+        }
+    }
+
+    /// Leaves out what has long been due and is still here: that is on another timeline.
     pub(super) fn next_due(&self, now: Time) -> Time {
-        self.chunks.iter().copied().filter(|&due| due > now).min().unwrap_or(Time::NEVER)
+        let recent = now.minus(RoughTime::STEP);
+        self.chunks.iter().copied().filter(|&due| due >= recent).min().unwrap_or(Time::NEVER)
     }
 
-    pub(super) fn next_due_chunk(&self, from: usize, now: Time) -> Option<usize> {
-        (from..self.chunks.len()).find(|&chunk| self.chunks[chunk] <= now)
+    /// The first chunk at or after `from` that is due, and its entries that are.
+    pub(super) fn due(&self, from: usize, now: Time) -> Option<(usize, Vec<Due<E>>)>
+    where
+        E: Clone,
+    {
+        let chunk = (from..self.chunks.len()).find(|&chunk| self.chunks[chunk] <= now)?;
+        let due = self
+            .slots_of(chunk)
+            .filter(|&slot| self.slots[slot].due().is_some_and(|due| due <= now));
+        let found = |slot| {
+            let (Slot { hash, spare, .. }, entry) =
+                (&self.slots[slot], entry_in(&self.entries, &self.slots, slot)?);
+            Some(Due { entry: entry.clone(), is_spare: *spare, hash: *hash })
+        };
+        Some((chunk, due.filter_map(found).collect()))
     }
 
-    pub(super) fn sweep(
-        &mut self,
-        chunk: usize,
-        now: Time,
-        mut judge: impl FnMut(&E, bool) -> Fate,
-        mut gone: impl FnMut(Gone<E>),
-    ) {
-        let mut first_due = Time::NEVER;
-        let positions = chunk * CHUNK..self.slots.all.len().min((chunk + 1) * CHUNK);
-        for index in positions.filter_map(|position| Index::try_from(position).ok()) {
-            let slot = &self.slots[index];
-            let Some(entry) = &slot.entry else { continue };
-            let due =
-                match if slot.due <= now { judge(entry, slot.spare) } else { Fate::Keep(slot.due) }
-                {
-                    Fate::Keep(due) => due,
-                    Fate::Spare(due) => {
-                        self.make_spare(index);
-                        due
-                    }
-                    Fate::Drop => {
-                        self.take(index).map(&mut gone);
-                        continue;
-                    }
-                };
-            self.slots[index].due = due;
-            first_due = first_due.min(due);
-        }
-        if self.index.is_empty() {
-            *self = Self::new();
-        } else if let Some(due) = self.chunks.get_mut(chunk) {
-            *due = first_due;
+    /// Does nothing if the entry has gone since it was found, or another sweep has been at it.
+    pub(super) fn apply(&mut self, due: &Due<E>, fate: Fate) -> Option<Applied<E>> {
+        let is_it = |entry: &E| std::ptr::eq(entry.place(), due.entry.place());
+        let slot = self.entries.find(widen(due.hash), is_it)?.place().slot();
+        match fate {
+            _ if self.slots[slot].spare != due.is_spare => None,
+            Fate::Drop => self.remove(due.hash, is_it).map(Applied::Removed),
+            Fate::Keep(next) => {
+                self.slots[slot].set_due(next);
+                None
+            }
+            Fate::Spare(next) => {
+                self.slots[slot].set_due(next);
+                self.make_spare(slot);
+                Some(Applied::MadeSpare)
+            }
         }
     }
 
-    fn make_spare(&mut self, index: Index) {
-        if self.slots[index].spare {
-            return;
+    /// Works out when a chunk that has been swept is next due.
+    pub(super) fn end_sweep(&mut self, chunk: usize) {
+        let next = self.slots_of(chunk).filter_map(|slot| self.slots[slot].due()).min();
+        if let Some(due) = self.chunks.get_mut(chunk) {
+            *due = next.unwrap_or(Time::NEVER);
         }
+    }
+
+    fn slots_of(&self, chunk: usize) -> Range<Index> {
+        self.slots.among(chunk * CHUNK..(chunk + 1) * CHUNK)
+    }
+
+    fn make_spare(&mut self, slot: Index) {
         if self.spare_order.len() > 2 * self.spares + CHUNK {
             let mut seen = ahash::HashSet::default();
-            self.spare_order.retain(|&index| self.slots[index].spare && seen.insert(index));
+            self.spare_order.retain(|&slot| self.slots[slot].spare && seen.insert(slot));
         }
-        self.slots[index].spare = true;
+        self.slots[slot].spare = true;
         self.spares += 1;
-        self.spare_order.push_back(index);
+        self.spare_order.push_back(slot);
     }
 }

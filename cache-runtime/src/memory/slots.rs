@@ -1,46 +1,58 @@
-//! The array that a shard's entries live in, and the queues threaded through it.
+//! An array with a slot for each of a shard's entries, and the queues threaded through it.
+//! Eviction and the sweep walk these, and a hit never touches them.
 
-use std::sync::atomic::AtomicU8;
+use std::ops::Range;
 
-use crate::clock::Time;
+use crate::clock::{RoughTime, Time};
 
 pub(super) type Index = u32;
 const NONE: Index = Index::MAX;
 
-pub(super) struct Slot<E> {
-    pub(super) entry: Option<E>,
-    /// When the sweep next looks at the entry.
-    pub(super) due: Time,
+pub(super) struct Slot {
     pub(super) hash: u32,
+    /// When the sweep next looks at the entry.
+    due: RoughTime,
     previous: Index,
     /// In a vacant slot, the next vacant one.
     next: Index,
-    /// Hits since eviction last looked, up to a small limit. The only thing that a hit writes,
-    /// and a hot entry stays at the limit.
-    pub(super) uses: AtomicU8,
+    is_vacant: bool,
     pub(super) proven: bool,
     pub(super) spare: bool,
 }
 
-pub(super) struct Slots<E> {
-    pub(super) all: Vec<Slot<E>>,
+impl Slot {
+    /// Up to a second early; `None` if it is vacant.
+    pub(super) fn due(&self) -> Option<Time> {
+        (!self.is_vacant).then(|| self.due.into())
+    }
+
+    pub(super) fn set_due(&mut self, due: Time) {
+        self.due = due.into();
+    }
+}
+
+pub(super) struct Slots {
+    all: Vec<Slot>,
     vacant: Index,
 }
 
-impl<E> Slots<E> {
+#[expect(clippy::cast_possible_truncation, reason = "2^30 entries would take 150 GiB in one shard")]
+impl Slots {
     pub(super) fn new() -> Self {
         Self { all: Vec::new(), vacant: NONE }
     }
 
-    #[expect(clippy::cast_possible_truncation, reason = "2^32 slots would take 160 GiB per shard")]
-    pub(super) fn occupy(&mut self, entry: E, hash: u32, due: Time) -> Index {
+    pub(super) fn among(&self, positions: Range<usize>) -> Range<Index> {
+        positions.start as Index..positions.end.min(self.all.len()) as Index
+    }
+
+    pub(super) fn occupy(&mut self, hash: u32, due: Time) -> Index {
         let slot = Slot {
-            entry: Some(entry),
-            due,
             hash,
+            due: due.into(),
             previous: NONE,
             next: NONE,
-            uses: AtomicU8::new(0),
+            is_vacant: false,
             proven: false,
             spare: false,
         };
@@ -58,24 +70,22 @@ impl<E> Slots<E> {
     }
 
     /// The slot must be in no queue.
-    pub(super) fn vacate(&mut self, index: Index) -> Option<E> {
-        self[index].next = std::mem::replace(&mut self.vacant, index);
-        self[index].spare = false;
-        self[index].entry.take()
+    pub(super) fn vacate(&mut self, index: Index) {
+        let next = std::mem::replace(&mut self.vacant, index);
+        self[index] = Slot { next, is_vacant: true, spare: false, ..self[index] };
     }
 }
 
-impl<E> std::ops::Index<Index> for Slots<E> {
-    type Output = Slot<E>;
+impl std::ops::Index<Index> for Slots {
+    type Output = Slot;
 
-    #[inline]
-    fn index(&self, index: Index) -> &Slot<E> {
+    fn index(&self, index: Index) -> &Slot {
         &self.all[index as usize]
     }
 }
 
-impl<E> std::ops::IndexMut<Index> for Slots<E> {
-    fn index_mut(&mut self, index: Index) -> &mut Slot<E> {
+impl std::ops::IndexMut<Index> for Slots {
+    fn index_mut(&mut self, index: Index) -> &mut Slot {
         &mut self.all[index as usize]
     }
 }
@@ -96,7 +106,7 @@ impl Queue {
         (self.oldest != NONE).then_some(self.oldest)
     }
 
-    pub(super) fn push<E>(&mut self, slots: &mut Slots<E>, index: Index) {
+    pub(super) fn push(&mut self, slots: &mut Slots, index: Index) {
         (slots[index].previous, slots[index].next) = (self.newest, NONE);
         match std::mem::replace(&mut self.newest, index) {
             NONE => self.oldest = index,
@@ -105,7 +115,7 @@ impl Queue {
         self.len += 1;
     }
 
-    pub(super) fn unlink<E>(&mut self, slots: &mut Slots<E>, index: Index) {
+    pub(super) fn unlink(&mut self, slots: &mut Slots, index: Index) {
         let (previous, next) = (slots[index].previous, slots[index].next);
         match previous {
             NONE => self.oldest = next,

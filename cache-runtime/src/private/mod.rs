@@ -41,7 +41,7 @@ pub mod prelude {
 
 /// The output of a fresh hit, or else the call to [`run`]. `marker` is a closure written inside
 /// the function: its type, unlike a `static`, differs for every `Self` and type parameter.
-#[inline]
+#[inline(always)]
 pub fn lookup<M, R, T, E>(
     site: &'static Site,
     marker: M,

@@ -13,9 +13,8 @@ use std::time::Duration;
 use self::wait::{Received, Waiter};
 use crate::background::{self, Detach};
 use crate::call::{
-    Call, Description, Found, Frame, Joined, Loading, Plan, Purpose, Reader, Returns, Shape, Values,
+    Call, Description, Found, Frame, Joined, Loading, Plan, Purpose, Returns, Shape, Values,
 };
-use crate::context::Context;
 use crate::engine::Handle;
 use crate::entry::{AnyValue, Entry};
 use crate::error::{Error, guard};
@@ -33,44 +32,33 @@ pub(crate) struct Caller<'a> {
 }
 
 /// The value of a fresh hit, or else the call to [`run`].
-#[inline]
+#[inline(always)]
 pub(crate) fn lookup<R, T, E>(
-    caller: Caller<'_>,
+    Caller { cache, kind, origin }: Caller<'_>,
     returns: Returns<R, T, E>,
     write_key: impl FnOnce(&mut KeyWriter),
     write_plan: impl Fn(&mut Plan),
 ) -> Result<T, Arc<Call>> {
     let mut key = KeyWriter::new();
-    let written = guard("the key", || write_key(&mut key));
-    if let (Ok(()), false, Ok(words)) = (&written, key.bypasses(), key.words()) {
-        let mut value = None;
-        let mut take = |entry: &Entry| {
-            value = copy(returns, entry);
-            value.is_some()
-        };
-        hit(caller.cache, KeyRef::new(caller.kind, words), &mut take);
-        if let Some(value) = value {
-            return Ok(value);
-        }
+    let is_written = guard("", || write_key(&mut key)).is_ok();
+    if let (true, false, Ok(words)) = (is_written, key.bypasses(), key.words())
+        && let Some(value) = (returns.hit)(cache, &KeyRef::new(kind, words))
+    {
+        return Ok(value);
     }
-    let write_plan = |plan: &mut Plan| {
+    std::hint::cold_path();
+    let is_result = returns.is_result;
+    let write_plan = move |plan: &mut Plan| {
         write_plan(plan);
         // A block's or a policy's `fallback` applies wherever there can be an error.
-        if !returns.is_result {
+        if !is_result {
             plan.rules.fallback = Duration::ZERO;
         }
     };
-    Err(describe(caller, written.map(|()| &key), returns.hides_result(), &write_plan))
+    let key = if is_written { Ok(&key) } else { Err(Error::Panicked("the key")) };
+    Err(describe(Caller { cache, kind, origin }, key, returns.hides_result(), &write_plan))
 }
 
-/// Shows `take` a fresh entry, which counts as a hit if it returns `true`.
-pub(crate) fn hit(cache: Option<&Handle>, key: KeyRef<'_>, take: &mut dyn FnMut(&Entry) -> bool) {
-    Context::with(|context| {
-        Reader { context, engine: &context.cache(cache).engine, key }.hit(take)
-    });
-}
-
-#[inline]
 fn copy<R, T, E>(returns: Returns<R, T, E>, entry: &Entry) -> Option<T> {
     guard("", || (returns.copy)(entry)).ok().flatten()
 }

@@ -1,12 +1,11 @@
 //! The counters: as hits write them, and as users read them.
 
-use std::cell::Cell;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use crossbeam_utils::CachePadded;
 
-use crate::sync::cores;
+use super::seat;
 
 macro_rules! counters {
     ($($(#[$doc:meta])* $field:ident: $variant:ident,)*) => {
@@ -102,30 +101,43 @@ impl Counters {
     }
 }
 
-/// Live counters. Each thread writes its own stripe, so that hits share no cache line.
-pub(super) struct Striped(Box<[CachePadded<[AtomicU64; NAMES.len()]>]>);
+/// Live counters. Each thread has a stripe to itself, so that counting a hit takes neither a
+/// shared cache line nor a locked instruction. Threads beyond the stripes share one more.
+pub(super) struct Striped {
+    own: Box<[Stripe]>,
+    shared: Stripe,
+}
+
+type Stripe = CachePadded<[AtomicU64; NAMES.len()]>;
 
 impl Striped {
     pub(super) fn new() -> Self {
-        Self((0..(4 * cores()).min(64)).map(|_| CachePadded::default()).collect())
+        Self {
+            own: (0..seat::count()).map(|_| Stripe::default()).collect(),
+            shared: Stripe::default(),
+        }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn count(&self, counter: Counter) {
-        self.0[thread_number() & (self.0.len() - 1)][counter as usize].fetch_add(1, Relaxed);
+        match self.own.get(seat::current()) {
+            Some(stripe) => {
+                let count = &stripe[counter as usize];
+                count.store(count.load(Relaxed) + 1, Relaxed);
+            }
+            None => self.count_unseated(counter),
+        }
+    }
+
+    #[cold]
+    fn count_unseated(&self, counter: Counter) {
+        self.shared[counter as usize].fetch_add(1, Relaxed);
+        seat::ask();
     }
 
     pub(super) fn read(&self) -> Counters {
-        Counters::from_fn(|counter| self.0.iter().map(|stripe| stripe[counter].load(Relaxed)).sum())
+        Counters::from_fn(|counter| {
+            self.own.iter().chain([&self.shared]).map(|stripe| stripe[counter].load(Relaxed)).sum()
+        })
     }
-}
-
-#[inline]
-fn thread_number() -> usize {
-    static NEXT: AtomicUsize = AtomicUsize::new(1);
-    thread_local!(static NUMBER: Cell<usize> = const { Cell::new(0) });
-    if NUMBER.get() == 0 {
-        NUMBER.set(NEXT.fetch_add(1, Relaxed));
-    }
-    NUMBER.get()
 }

@@ -5,6 +5,7 @@ mod event;
 #[cfg_attr(feature = "metrics", path = "export.rs")]
 #[cfg_attr(not(feature = "metrics"), path = "no_export.rs")]
 mod export;
+mod seat;
 mod snapshot;
 
 use std::collections::BTreeMap;

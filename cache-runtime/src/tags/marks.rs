@@ -4,7 +4,6 @@ use std::num::NonZeroU64;
 use std::sync::Arc;
 
 use ahash::HashMap;
-use smallvec::SmallVec;
 
 use super::{Kind, Record};
 
@@ -36,7 +35,7 @@ impl Mark {
 /// A set of marks that stops growing at the limit.
 #[derive(Default)]
 pub(crate) struct Marks {
-    list: SmallVec<[Mark; 2]>,
+    list: Vec<Mark>,
     /// Positions by the record's address.
     index: Option<Box<HashMap<usize, usize>>>,
     tags: usize,

@@ -156,7 +156,12 @@ impl Tags {
     /// Whether a value with this stamp and these marks has outlived every invalidation of a label.
     #[inline]
     pub(crate) fn holds(&self, stamp: Epoch, marks: &[Mark]) -> bool {
-        self.cleared_at.load(SeqCst) <= stamp && marks.iter().all(|mark| mark.record.holds(stamp))
+        self.cleared_at() <= stamp && marks.iter().all(|mark| mark.record.holds(stamp))
+    }
+
+    #[inline]
+    pub(crate) fn cleared_at(&self) -> Epoch {
+        self.cleared_at.load(SeqCst)
     }
 
     pub(crate) fn last_label_at(&self) -> Epoch {

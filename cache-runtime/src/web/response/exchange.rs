@@ -16,9 +16,9 @@ use super::handler::Handler;
 use super::reply::Reply;
 use super::request::{cached_as, full_uri, uri_label, write_fields};
 use crate::background::{Detached, KeyCheck, Moving};
-use crate::call::{Hook, Plan, Returns, Shape};
+use crate::call::{Hook, Plan, Returns, Shape, hit_in_context};
 use crate::context::{Context, Within};
-use crate::entry::{Entry, Route};
+use crate::entry::Route;
 use crate::error::{Error, guard};
 use crate::function::Origin;
 use crate::key::{KeyRef, KeyWriter};
@@ -135,7 +135,7 @@ impl Exchange {
             let written = guard("the key", || self.write_key(&mut key));
             if let (Ok(()), Ok(words)) = (&written, key.words()) {
                 // Another variant is handed back for its `Vary`, and does not count as a hit.
-                read::hit(None, KeyRef::new(caller.kind, words), &mut |entry: &Entry| {
+                hit_in_context(None, KeyRef::new(caller.kind, words), &mut |entry| {
                     fresh = Reply::from_entry(entry);
                     fresh.as_ref().is_some_and(|reply| reply.suits(&self.parts.headers))
                 });

@@ -102,7 +102,7 @@ impl Reply {
         let source = Source::Cache {
             timeline: meta.timeline(),
             loaded_at: meta.loaded_at,
-            fresh_until: meta.fresh_until,
+            fresh_until: meta.fresh_until(),
         };
         Some(Self { stored: Arc::clone(&entry.value.downcast_ref::<Self>()?.stored), source })
     }

@@ -1,0 +1,74 @@
+//! `cargo run --release -p benches -- [NAME..] [--traces FOLDER]`
+//!
+//! Without a name it runs all but `soak`. Peers take turns within each measurement, so a ratio
+//! holds even where the machine's speed drifts.
+
+#![expect(clippy::cast_precision_loss, reason = "counts become ratios")]
+#![expect(clippy::unused_async, reason = "the peers' attributes wrap bodies that do nothing")]
+
+mod heap;
+mod hits;
+mod http;
+mod measure;
+mod memory;
+mod misses;
+mod remote;
+mod tags;
+mod traces;
+
+use std::process::ExitCode;
+
+#[global_allocator]
+static HEAP: heap::Counting = heap::Counting;
+
+const BENCHMARKS: &[(&str, fn())] = &[
+    ("hits", hits::warm_keys),
+    ("hot", hits::one_hot_key),
+    ("request", hits::request),
+    ("misses", misses::with_eviction),
+    ("scale", misses::at_ten_times_the_entries),
+    ("tags", tags::run),
+    ("bytes", memory::per_entry),
+    ("expiry", memory::hits_during_expiry),
+    ("remote", remote::run),
+    ("http", http::run),
+];
+
+fn main() -> ExitCode {
+    let mut names: Vec<_> = std::env::args().skip(1).collect();
+    if let [role, url] = &names[..]
+        && role == "--listen"
+    {
+        remote::listen(url);
+        return ExitCode::SUCCESS;
+    }
+    let flag =
+        names.iter().position(|name| name == "--traces").filter(|flag| flag + 1 < names.len());
+    let folder = flag.and_then(|flag| names.drain(flag..flag + 2).next_back());
+    let known: Vec<_> =
+        BENCHMARKS.iter().map(|(name, _)| *name).chain(["traces", "soak"]).collect();
+    if cfg!(debug_assertions) || names.iter().any(|name| !known.contains(&name.as_str())) {
+        eprintln!(
+            "usage: cargo run --release -p benches -- [{}].. [--traces FOLDER]",
+            known.join("|")
+        );
+        return ExitCode::FAILURE;
+    }
+
+    let is_named = |name: &str| names.iter().any(|it| it == name);
+    BENCHMARKS
+        .iter()
+        .filter(|(name, _)| names.is_empty() || is_named(name))
+        .for_each(|(_, run)| run());
+    match folder {
+        Some(folder) if names.is_empty() || is_named("traces") => traces::run(folder.as_ref()),
+        None if names.is_empty() || is_named("traces") => {
+            println!("\nHit ratios need `--traces FOLDER`.")
+        }
+        _ => {}
+    }
+    if is_named("soak") {
+        memory::soak();
+    }
+    ExitCode::SUCCESS
+}

@@ -1,0 +1,71 @@
+//! Misses in a full cache, and how costs grow with its size.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use cache_runtime::{Cache, cached_query};
+use cached::macros::cached;
+
+use crate::measure::{KEYS, block_on, compare, time};
+
+const CALLS: usize = 100_000;
+
+#[cached_query(ttl = "1h", cache = cache, skip(cache))]
+pub async fn ours(cache: &Cache, id: u64) -> u64 {
+    id
+}
+
+#[cached(max_size = 4096, ttl_secs = 3600, sync_writes = "by_key")]
+async fn by_key(id: u64) -> u64 {
+    id
+}
+
+pub fn full_cache(entries: usize) -> Cache {
+    let cache = Cache::builder().max_entries(entries).build();
+    block_on(async {
+        for id in 0..entries {
+            ours(&cache, id as u64).await;
+        }
+    });
+    assert_eq!(cache.len(), entries);
+    cache
+}
+
+fn new_key() -> u64 {
+    static NEXT: AtomicU64 = AtomicU64::new(1 << 32);
+    NEXT.fetch_add(1, Relaxed)
+}
+
+pub fn with_eviction() {
+    let cache = full_cache(KEYS);
+    compare(
+        "Miss with eviction, 4,096 entries",
+        "ns",
+        &[
+            ("#[cached_query]", &|| time(1, 1, CALLS, async |_| ours(&cache, new_key()).await)),
+            ("#[cached], by_key", &|| time(1, 1, CALLS, async |_| by_key(new_key()).await)),
+        ],
+    );
+}
+
+pub fn at_ten_times_the_entries() {
+    let (large, small) = (full_cache(1_000_000), full_cache(100_000));
+    let hit = |cache: &Cache, keys| time(1, keys, CALLS, async |id| ours(cache, id as u64).await);
+    let miss = |cache: &Cache| time(1, 1, CALLS, async |_| ours(cache, new_key()).await);
+    let sizes = ["1,000,000 entries", "100,000 entries"];
+    compare(
+        "Hit on any entry",
+        "ns",
+        &[(sizes[0], &|| hit(&large, large.len())), (sizes[1], &|| hit(&small, small.len()))],
+    );
+    compare(
+        "Hit on one of 4,096",
+        "ns",
+        &[(sizes[0], &|| hit(&large, KEYS)), (sizes[1], &|| hit(&small, KEYS))],
+    );
+    compare(
+        "Miss with eviction",
+        "ns",
+        &[(sizes[0], &|| miss(&large)), (sizes[1], &|| miss(&small))],
+    );
+}

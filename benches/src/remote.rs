@@ -1,0 +1,142 @@
+//! A remote hit beside a bare `GET`, and how long an invalidation takes to reach another process.
+
+use std::hint::black_box;
+use std::io::{BufRead, BufReader};
+use std::process::{Command, Stdio};
+use std::time::{Duration, Instant, SystemTime};
+
+use cache_runtime::remote::RedisStore;
+use cache_runtime::{Cache, cached_query, peek};
+use redis::AsyncCommands;
+use serde::{Deserialize, Serialize};
+use test_servers::Redis;
+
+use crate::measure::{block_on, compare, percentile, random_order};
+
+const USERS: usize = 500;
+const CALLS: usize = 3_000;
+const INVALIDATIONS: usize = 2_000;
+
+#[derive(Clone, Serialize, Deserialize)]
+struct User {
+    id: usize,
+    name: String,
+    email: String,
+    roles: Vec<String>,
+}
+
+fn user(id: usize) -> User {
+    User {
+        id,
+        name: format!("User {id}"),
+        email: format!("user{id}@example.com"),
+        roles: vec!["reader".into(), "writer".into()],
+    }
+}
+
+#[cached_query(ttl = "1h", prefix = "users", tags = ["user:{id}"], remote(local_ttl = "0s"))]
+async fn find(id: usize) -> User {
+    user(id)
+}
+
+#[cached_query(ttl = "1h", tags = ["watched"])]
+async fn watched() {}
+
+fn connect(url: &str) -> Cache {
+    Cache::builder().store(RedisStore::open(url).unwrap()).build()
+}
+
+fn now() -> f64 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs_f64()
+}
+
+async fn micros_per_call(mut call: impl AsyncFnMut(usize) -> User) -> f64 {
+    let (order, began) = (random_order(USERS, CALLS, 1), Instant::now());
+    for id in order {
+        black_box(call(id).await);
+    }
+    began.elapsed().as_secs_f64() * 1e6 / CALLS as f64
+}
+
+pub fn run() {
+    let server = Redis::start();
+    let (cache, format) = (connect(&server.url()), bincode::config::standard());
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    let bare = runtime.block_on(async {
+        let info = redis::IntoConnectionInfo::into_connection_info(server.url()).unwrap();
+        let client = redis::Client::open(
+            info.set_tcp_settings(redis::io::tcp::TcpSettings::default().set_nodelay(true)),
+        );
+        let mut bare = client.unwrap().get_multiplexed_async_connection().await.unwrap();
+        for id in 0..USERS {
+            let () = bare
+                .set(
+                    id,
+                    bincode::serde::encode_to_vec(cache.enter(find(id)).await, format).unwrap(),
+                )
+                .await
+                .unwrap();
+        }
+        bare
+    });
+    let get = async |id: usize| {
+        let bytes: Vec<u8> = bare.clone().get(id).await.unwrap();
+        bincode::serde::decode_from_slice(&bytes, format).unwrap().0
+    };
+    let ours = || runtime.block_on(cache.enter(micros_per_call(find)));
+    compare(
+        "Remote hit with a prefix and a tag",
+        "us",
+        &[
+            ("#[cached_query]", &ours),
+            ("GET and decode", &|| runtime.block_on(micros_per_call(get))),
+        ],
+    );
+    assert_eq!(cache.stats().total.miss, USERS as u64);
+
+    let writes = || {
+        let stats: String = server.run("INFO stats");
+        stats
+            .lines()
+            .find_map(|line| line.strip_prefix("total_writes_processed:"))
+            .unwrap()
+            .parse::<f64>()
+            .unwrap()
+    };
+    let before = writes();
+    ours();
+    println!("  {:<42}{:>10.2}", "round trips per hit", (writes() - before) / CALLS as f64);
+
+    let mut command = Command::new(std::env::current_exe().unwrap());
+    let mut listener =
+        command.args(["--listen", &server.url()]).stdout(Stdio::piped()).spawn().unwrap();
+    let mut lines = BufReader::new(listener.stdout.take().unwrap()).lines().map(Result::unwrap);
+    let mut delays = Vec::new();
+    while lines.next().is_some() {
+        let began = now();
+        runtime.block_on(cache.invalidate_tag("watched")).unwrap();
+        delays.push((lines.next().unwrap().parse::<f64>().unwrap() - began) * 1e6);
+    }
+    listener.wait().unwrap();
+    let [median, tail] = [50.0, 99.0].map(|percent| percentile(&mut delays, percent));
+    println!(
+        "\nFrom an invalidation until another process drops its copy\n  median {median:.0} us, 99th percentile {tail:.0} us"
+    );
+}
+
+/// The other process. It says when it has a copy, and then when the copy went.
+pub fn listen(url: &str) {
+    block_on(connect(url).enter(async {
+        for _ in 0..INVALIDATIONS {
+            watched().await;
+            println!("ready");
+            let began = Instant::now();
+            while peek(watched()).await.is_some() {
+                assert!(began.elapsed() < Duration::from_secs(5), "no invalidation came");
+                tokio::task::yield_now().await;
+                std::thread::yield_now();
+            }
+            println!("{}", now());
+        }
+    }));
+}

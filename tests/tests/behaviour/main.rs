@@ -1,0 +1,20 @@
+//! The library's behaviour in one process, on a paused clock.
+
+#![expect(clippy::unused_async, reason = "bodies stand in for ones that await")]
+
+mod bounds;
+mod concurrency;
+mod function_api;
+mod invalidation;
+mod keys;
+mod lifetimes;
+mod limits;
+mod model;
+mod modes;
+mod observability;
+mod polling;
+mod proxy;
+mod resilience;
+mod runtimes;
+mod scopes;
+mod signatures;

@@ -1,0 +1,133 @@
+//! `fallback` and its refinements.
+
+use behaviour_tests::{Db, Down, paused, paused_with, timed, wait};
+use cache_runtime::{Cache, cached_query, refresh, spawn};
+use futures_util::future::join_all;
+
+#[cached_query(ttl = "10s", fallback = "1m", skip(db))]
+async fn read(db: Db, id: u64) -> Result<u64, Down> {
+    Ok(db.try_read().await? + id)
+}
+
+#[test]
+fn a_fallback_covers_errors_and_serving_it_never_prolongs_it() {
+    paused(async |cache| {
+        let db = Db::new();
+        read(db.clone(), 0).await.unwrap();
+        db.set_down(true);
+        for _ in 0..6 {
+            wait(11.5).await;
+            assert_eq!(read(db.clone(), 0).await, Ok(0));
+        }
+        wait(1.0).await;
+        assert_eq!(
+            (read(db.clone(), 0).await, db.reads(), cache.stats().total.fallback),
+            (Err(Down), 8, 6)
+        );
+    });
+}
+
+#[test]
+fn a_fallback_is_not_used_while_the_body_works() {
+    paused(async |_| {
+        let db = Db::new();
+        read(db.clone(), 0).await.unwrap();
+        db.write();
+        wait(11.0).await;
+        assert_eq!(read(db, 0).await, Ok(1));
+    });
+}
+
+#[test]
+fn a_thousand_callers_in_an_outage_cause_one_attempt_and_all_get_the_fallback() {
+    paused(async |cache| {
+        let db = Db::slow(1);
+        read(db.clone(), 7).await.unwrap();
+        db.set_down(true);
+        wait(11.0).await;
+        let (results, seconds) =
+            timed(join_all((0..1000).map(|_| spawn(read(db.clone(), 7))))).await;
+        assert!(results.into_iter().all(|result| result.unwrap() == Ok(7)));
+        let total = cache.stats().total;
+        assert_eq!(
+            (seconds, db.reads(), total.fallback, total.failed_wait, total.failed),
+            (1, 2, 1000, 999, 1)
+        );
+    });
+}
+
+#[test]
+fn a_caller_that_waits_on_a_failing_refresh_gets_its_own_fallback() {
+    paused(async |_| {
+        let db = Db::slow(1);
+        read(db.clone(), 0).await.unwrap();
+        db.set_down(true);
+        wait(11.0).await;
+        assert_eq!(
+            tokio::join!(biased; refresh(read(db.clone(), 0)), read(db.clone(), 0)),
+            (Err(Down), Ok(0))
+        );
+        assert_eq!(db.reads(), 2);
+    });
+}
+
+#[test]
+fn a_bare_fallback_is_one_hour_and_a_rejected_error_drops_the_old_value() {
+    #[cached_query(ttl = "1s", fallback, fallback_if = |status| *status >= 500, skip(result))]
+    async fn fetch(id: u8, result: Result<u8, u16>) -> Result<u8, u16> {
+        result.map(|value| value + id)
+    }
+    paused(async |_| {
+        let _ = tokio::join!(fetch(0, Ok(1)), fetch(1, Ok(1)));
+        wait(3600.0).await;
+        assert_eq!(
+            [fetch(0, Err(503)).await, fetch(0, Err(404)).await, fetch(0, Err(503)).await],
+            [Ok(1), Err(404), Err(503)]
+        );
+        assert_eq!(fetch(1, Err(503)).await, Ok(2));
+        wait(1.0).await;
+        assert_eq!(fetch(1, Err(503)).await, Err(503));
+    });
+}
+
+#[test]
+fn fallback_first_answers_at_once_and_refreshes() {
+    #[cached_query(ttl = "10s", swr = "5s", fallback = "1m", fallback_first, skip(db))]
+    async fn read(db: &Db) -> Result<u64, Down> {
+        db.try_read().await
+    }
+    paused(async |cache| {
+        let db = Db::slow(1);
+        read(&db).await.unwrap();
+        db.set_down(true);
+        for pause in [12.0, 30.0] {
+            wait(pause).await;
+            assert_eq!(timed(read(&db)).await, (Ok(0), 0));
+        }
+        wait(2.0).await;
+        db.set_down(false);
+        db.write();
+        assert_eq!((read(&db).await, wait(2.0).await, read(&db).await), (Ok(0), (), Ok(1)));
+        let total = cache.stats().total;
+        assert_eq!((total.stale, total.fallback_first, total.failed_background), (1, 2, 2));
+    });
+}
+
+#[test]
+fn entries_kept_only_as_a_fallback_have_a_cap_of_their_own() {
+    paused_with(Cache::builder().max_fallback_entries(10), async |cache| {
+        let db = Db::new();
+        join_all((0..100).map(|id| read(db.clone(), id))).await;
+        wait(5.0).await;
+        join_all((100..150).map(|id| read(db.clone(), id))).await;
+        assert_eq!(cache.len(), 150);
+        wait(7.0).await;
+        assert_eq!((cache.len(), cache.stats().total.evicted), (60, 90));
+        db.set_down(true);
+        assert_eq!(
+            join_all((0..100).map(|id| read(db.clone(), id))).await.iter().flatten().count(),
+            10
+        );
+        assert_eq!((cache.clear_stale(), cache.len()), (10, 50));
+    });
+}
