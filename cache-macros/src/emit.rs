@@ -98,12 +98,15 @@ impl<'a> Handover<'a> {
             }
             _ => (None, function.body.clone()),
         };
-        // The early return settles the block's type, so that `?` and `return` can be checked.
+        // This settles the block's type, so that `?` and `return` can be checked.
+        let settle = quote_spanned! {value_span(function)=>
+            if let ::core::option::Option::Some(__cache_output) = ::core::option::Option::None::<#output> {
+                return __cache_output;
+            }
+        };
         code! {
             async move {
-                if let ::core::option::Option::Some(__cache_output) = ::core::option::Option::None::<#output> {
-                    return __cache_output;
-                }
+                #settle
                 #capture
                 #bindings
                 #(#[allow(clippy::used_underscore_binding)] let _ = &#named;)*

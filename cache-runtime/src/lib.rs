@@ -45,6 +45,9 @@ pub mod query;
 pub mod remote;
 pub mod web;
 
+#[cfg(test)]
+mod schedules;
+
 pub use cache_macros::{cache_invalidate, cache_proxy, cached_query};
 
 pub use self::cache::{Cache, CacheBuilder, EntryInfo};

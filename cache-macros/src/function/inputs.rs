@@ -1,6 +1,6 @@
 //! The values that a function's parameters bind.
 
-use proc_macro2::{Ident, Span};
+use proc_macro2::Ident;
 use quote::{ToTokens, format_ident};
 use syn::spanned::Spanned;
 use syn::visit_mut::{self, VisitMut};
@@ -98,7 +98,7 @@ pub(super) fn of(
 }
 
 fn receiver_type(receiver: &Receiver) -> Type {
-    let own = Ident::new("Self", Span::call_site().located_at(receiver.self_token.span));
+    let own = Ident::new("Self", receiver.self_token.span);
     match &receiver.kind {
         ReceiverKind::Reference(and, lifetime, mutability) => {
             parse_quote!(#and #lifetime #mutability #own)

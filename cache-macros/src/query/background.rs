@@ -69,8 +69,7 @@ fn detach(options: &Options, handover: &Handover<'_>, key: &TokenStream) -> Toke
         }
     });
     let lend = handover.unpack(|input, name, index| match input.passing {
-        Passing::Value if repeats => code!(let #name = __cache_owned.#index.0;),
-        Passing::Value => code!(let #name = __cache_owned.#index;),
+        Passing::Value => code!(let #name = __cache_owned.#index.take();),
         Passing::Borrow => code!(let #name = __cache_owned.#index.lend();),
         Passing::OptionalBorrow => {
             code!(let #name = __cache_owned.#index.as_ref().map(#runtime::Owned::lend);)

@@ -27,6 +27,7 @@ impl Query<'_> {
         let keys = options.key.iter().map(|it| &it.value).chain(&options.vary);
         let expressions = code!(#cache #rules #tags #(#bypass_if)* #(#keys)*);
         let handover = Handover::new(function, &expressions, options.background().is_some());
+        let remote = options.remote.as_ref().map(|_| quote_spanned!(emit::value_span(function)=> let __cache_shape = __cache_shape.remote();));
         let pack = handover.pack();
         let run = if options.background().is_some() {
             background::run(options, &handover, &self.key(handover.receiver.as_ref()))
@@ -53,6 +54,7 @@ impl Query<'_> {
                     ::core::result::Result::Err(__cache_call) => __cache_call,
                 };
                 let __cache_shape = #shape;
+                #remote
                 #pack
                 #run
             };
@@ -175,9 +177,6 @@ impl Query<'_> {
         }
         if types::error_is_static(&self.function.output, |name| self.may_borrow(name)) {
             shape.extend(code!(.shared_error((&&__cache_returns.error()).cache_share())));
-        }
-        if options.remote.is_some() {
-            shape.extend(quote_spanned!(emit::value_span(self.function)=> .remote()));
         }
         shape
     }

@@ -71,8 +71,7 @@ pub struct Cloning<Own, Body> {
     pub(crate) body: Body,
 }
 
-impl<I, O, R: 'static, T: Send + 'static, E: 'static, Own, Body> Detach<I, R, T, E>
-    for Moving<Own, Body>
+impl<I, O, R: 'static, T: 'static, E: 'static, Own, Body> Detach<I, R, T, E> for Moving<Own, Body>
 where
     O: Send + 'static,
     Own: FnOnce(I) -> O,
@@ -87,8 +86,7 @@ where
     }
 }
 
-impl<I, O, R: 'static, T: Send + 'static, E: 'static, Own, Body> Detach<I, R, T, E>
-    for Cloning<Own, Body>
+impl<I, O, R: 'static, T: 'static, E: 'static, Own, Body> Detach<I, R, T, E> for Cloning<Own, Body>
 where
     O: Clone + Send + 'static,
     Own: Fn(&I) -> O,
@@ -108,7 +106,7 @@ where
 }
 
 /// The read path from the remote store on, with nobody to answer.
-fn reload<R: 'static, T: Send + 'static, E: 'static>(
+fn reload<R: 'static, T: 'static, E: 'static>(
     mut loading: Loading,
     shape: Shape<R, T, E>,
     cause: Span,
@@ -124,7 +122,7 @@ fn reload<R: 'static, T: Send + 'static, E: 'static>(
         let body =
             AssertUnwindSafe(loading.frame.enter(async { body(check).await })).catch_unwind();
         let value = match body.await.map(|output| output.map(shape.returns.split)) {
-            Ok(Some(Ok(value))) => value,
+            Ok(Some(Ok(value))) => (shape.returns.into_erased)(value),
             Ok(Some(Err(error))) => {
                 let (verdict, _) = loading.fail(&shape, &error);
                 return if verdict == Verdict::Decline {
@@ -137,7 +135,7 @@ fn reload<R: 'static, T: Send + 'static, E: 'static>(
             Err(_) => return Err(loading.abandon(Error::Panicked("the body"))),
         };
         // A fault of the store has been reported, and memory has the value all the same.
-        let _ = loading.succeed(&shape.values, (shape.returns.erase)(&value)).await;
+        let _ = loading.succeed(&shape.values, &*value).await;
         Ok(())
     };
     Box::pin(reload)

@@ -20,6 +20,7 @@ pub struct Returns<R, T, E> {
     pub(crate) hit: fn(Option<&Handle>, &KeyRef<'_>) -> Option<T>,
     pub(crate) copy: fn(&Entry) -> Option<T>,
     pub(crate) erase: fn(&T) -> &AnyValue,
+    pub(crate) into_erased: fn(T) -> Box<AnyValue>,
     pub(crate) is_result: bool,
     store: fn(&AnyValue, Meta) -> Option<Arc<Entry>>,
 }
@@ -47,6 +48,7 @@ impl<R, T: Clone + Send + Sync + 'static, E> Returns<R, T, E> {
             hit: hit::<T>,
             copy: |entry| entry.value.downcast_ref().cloned(),
             erase: |value| value,
+            into_erased: |value| Box::new(value),
             is_result,
             store: |value, meta| {
                 Some(Arc::new(Entry { meta, value: value.downcast_ref::<T>()?.clone() }))

@@ -1,7 +1,10 @@
 //! The bounds that an expansion needs, each with the message that a user should get without it.
 
+use std::convert::Infallible;
+
 use serde::Serialize;
 
+use crate::call::Returns;
 use crate::key::KeyWriter;
 use crate::tier::Codec;
 
@@ -33,20 +36,20 @@ pub fn key_part<T: KeyPart + ?Sized>(key: &mut KeyWriter, part: &T) {
     note = "derive `Clone` for it, or return it in an `Arc`"
 )]
 pub trait Cacheable: Sized {
-    fn plain() -> super::Returns<Self, Self, std::convert::Infallible>;
-    fn result<E>() -> super::Returns<Result<Self, E>, Self, E>;
+    fn plain() -> Returns<Self, Self, Infallible>;
+    fn result<E>() -> Returns<Result<Self, E>, Self, E>;
 }
 
 #[diagnostic::do_not_recommend]
 impl<T: Clone + Send + Sync + 'static> Cacheable for T {
     #[inline]
-    fn plain() -> super::Returns<Self, Self, std::convert::Infallible> {
-        super::Returns::plain()
+    fn plain() -> Returns<T, T, Infallible> {
+        Returns::plain()
     }
 
     #[inline]
-    fn result<E>() -> super::Returns<Result<Self, E>, Self, E> {
-        super::Returns::result()
+    fn result<E>() -> Returns<Result<T, E>, T, E> {
+        Returns::result()
     }
 }
 
@@ -103,11 +106,15 @@ impl<T> Optional for Option<T> {}
 )]
 pub trait IsRead {}
 
-impl IsRead for super::Something {}
+/// What a probe says of `()`, and of any other type.
+pub struct Nothing;
+pub struct Something;
+
+impl IsRead for Something {}
 
 pub fn is_read(_: &impl IsRead) {}
 
-impl<R, T, E> super::Returns<R, T, E> {
+impl<R, T, E> Returns<R, T, E> {
     pub fn is_fallible(self)
     where
         R: Fallible,

@@ -1,67 +1,103 @@
 //! Owned copies of a function's arguments, for the background.
 
 use std::borrow::Borrow;
+use std::sync::Arc;
 
-use super::{Detached, KeyCheck};
-use crate::background::{Cloning, Moving};
+use crate::background::{Cloning, Detached, KeyCheck, Moving};
 
-/// An owned copy of what a `&T` pointed at. `O` is a parameter, and not `T::Owned`, because the
-/// compiler cannot always prove `Send` for a future that holds a projection.
-pub struct Owned<T: ?Sized, O> {
-    value: O,
-    lend: fn(&O) -> &T,
-    own: fn(&T) -> O,
-}
+// These three are `Send`, and `Clone` where that is needed, whatever `T` is. A missing bound so
+// gives the one error that is written for it below, and none after it.
 
-impl<T: ?Sized, O> Owned<T, O> {
+/// An owned copy of what a `&T` pointed at.
+pub struct Owned<T: ?Sized>(Arc<dyn Borrow<T> + Send + Sync>);
+
+pub struct Moved<T>(Box<dyn FnOnce() -> T + Send>);
+
+pub struct Repeated<T>(Box<dyn Original<T> + Send>);
+
+impl<T: ?Sized> Owned<T> {
     pub fn lend(&self) -> &T {
-        (self.lend)(&self.value)
+        (*self.0).borrow()
     }
 }
 
-impl<T: ?Sized, O> Clone for Owned<T, O> {
+impl<T: ?Sized> Clone for Owned<T> {
     fn clone(&self) -> Self {
-        Self { value: (self.own)(self.lend()), ..*self }
+        Self(Arc::clone(&self.0))
     }
 }
 
-macro_rules! ownable {
-    ($(#[$message:meta] $trait:ident, $function:ident;)*) => {$(
-        #[$message]
-        pub trait $trait {
-            type Owned: Send + Sync + 'static;
-            fn own(&self) -> Owned<Self, Self::Owned>;
-        }
-
-        #[diagnostic::do_not_recommend]
-        impl<T: ToOwned<Owned: Send + Sync + 'static> + ?Sized> $trait for T {
-            type Owned = T::Owned;
-
-            fn own(&self) -> Owned<T, T::Owned> {
-                Owned { value: self.to_owned(), lend: Borrow::borrow, own: T::to_owned }
-            }
-        }
-
-        pub fn $function<T: $trait + ?Sized>(borrowed: &T) -> Owned<T, T::Owned> {
-            borrowed.own()
-        }
-    )*};
+impl<T> Moved<T> {
+    pub fn take(self) -> T {
+        self.0()
+    }
 }
 
-ownable! {
-    #[diagnostic::on_unimplemented(
-        message = "a refresh in the background needs its own `{Self}`, but that is not `Clone + Send + Sync + 'static`",
-        label = "this borrow ends with the call",
-        note = "derive `Clone` for it, or take `self: &Arc<Self>`; or remove `swr`, `fallback_first` and `bg_update`"
-    )]
-    OwnableReceiver, own_receiver;
+trait Original<T> {
+    fn copy(&self) -> Repeated<T>;
+    fn take(self: Box<Self>) -> T;
+}
 
-    #[diagnostic::on_unimplemented(
-        message = "a refresh in the background needs its own `{Self}`, but that is not `ToOwned + Send + Sync + 'static`",
-        label = "this borrow ends with the call",
-        note = "derive `Clone` for it, or pass it in an `Arc`; or remove `swr`, `fallback_first` and `bg_update`"
-    )]
-    OwnableArgument, own;
+impl<T: Clone + Send + 'static> Original<T> for T {
+    fn copy(&self) -> Repeated<T> {
+        Repeated(Box::new(self.clone()))
+    }
+
+    fn take(self: Box<Self>) -> T {
+        *self
+    }
+}
+
+impl<T> Repeated<T> {
+    pub fn take(self) -> T {
+        Original::<T>::take(self.0)
+    }
+}
+
+impl<T> Clone for Repeated<T> {
+    fn clone(&self) -> Self {
+        Original::<T>::copy(&*self.0)
+    }
+}
+
+#[diagnostic::on_unimplemented(
+    message = "a refresh in the background needs its own `{Self}`, but that is not `ToOwned + Send + Sync + 'static`",
+    label = "this borrow ends with the call",
+    note = "derive `Clone` for it, or pass it in an `Arc`; or remove `swr`, `fallback_first` and `bg_update`"
+)]
+pub trait OwnableArgument {
+    fn own(&self) -> Owned<Self>;
+}
+
+#[diagnostic::do_not_recommend]
+impl<T: ToOwned<Owned: Send + Sync + 'static> + ?Sized> OwnableArgument for T {
+    fn own(&self) -> Owned<T> {
+        Owned(Arc::new(self.to_owned()))
+    }
+}
+
+pub fn own<T: OwnableArgument + ?Sized>(borrowed: &T) -> Owned<T> {
+    borrowed.own()
+}
+
+#[diagnostic::on_unimplemented(
+    message = "a refresh in the background needs its own `{Self}`, but that is not `Clone + Send + Sync + 'static`",
+    label = "this borrow ends with the call",
+    note = "derive `Clone` for it, or take `self: &Arc<Self>`; or remove `swr`, `fallback_first` and `bg_update`"
+)]
+pub trait OwnableReceiver {
+    fn own(&self) -> Owned<Self>;
+}
+
+#[diagnostic::do_not_recommend]
+impl<T: ToOwned<Owned: Send + Sync + 'static> + ?Sized> OwnableReceiver for T {
+    fn own(&self) -> Owned<T> {
+        Owned(Arc::new(self.to_owned()))
+    }
+}
+
+pub fn own_receiver<T: OwnableReceiver + ?Sized>(borrowed: &T) -> Owned<T> {
+    borrowed.own()
 }
 
 #[diagnostic::on_unimplemented(
@@ -69,13 +105,19 @@ ownable! {
     label = "this would move to another task",
     note = "pass a type that is, such as an `Arc` in place of an `Rc`; or remove `swr`, `fallback_first` and `bg_update`"
 )]
-pub trait Movable {}
+pub trait Movable: Sized {
+    fn own(self) -> Moved<Self>;
+}
 
 #[diagnostic::do_not_recommend]
-impl<T: Send + 'static> Movable for T {}
+impl<T: Send + 'static> Movable for T {
+    fn own(self) -> Moved<T> {
+        Moved(Box::new(|| self))
+    }
+}
 
-pub fn moved<T: Movable>(value: T) -> T {
-    value
+pub fn moved<T: Movable>(value: T) -> Moved<T> {
+    value.own()
 }
 
 #[diagnostic::on_unimplemented(
@@ -84,27 +126,18 @@ pub fn moved<T: Movable>(value: T) -> T {
     note = "derive `Clone` for it, or pass it in an `Arc`; or remove `bg_update`"
 )]
 pub trait Repeatable: Sized {
-    fn repeat(&self) -> Repeated<Self>;
+    fn own(&self) -> Repeated<Self>;
 }
 
 #[diagnostic::do_not_recommend]
 impl<T: Clone + Send + 'static> Repeatable for T {
-    fn repeat(&self) -> Repeated<T> {
-        Repeated(self.clone(), T::clone)
-    }
-}
-
-/// Is `Clone` whatever `T` is, so that a missing bound gives one error and not two.
-pub struct Repeated<T>(pub T, fn(&T) -> T);
-
-impl<T> Clone for Repeated<T> {
-    fn clone(&self) -> Self {
-        Self(self.1(&self.0), self.1)
+    fn own(&self) -> Repeated<T> {
+        self.copy()
     }
 }
 
 pub fn repeated<T: Repeatable>(value: &T) -> Repeated<T> {
-    value.repeat()
+    value.own()
 }
 
 /// `_inputs` gives the closures their parameter types.

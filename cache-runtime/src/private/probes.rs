@@ -9,8 +9,9 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
-use super::{Cacheable, Returns};
-use crate::call::SharedError;
+use super::bounds::{Cacheable, Nothing, Something};
+use super::write::Hold;
+use crate::call::{Returns, SharedError};
 use crate::key::serialized_size;
 
 pub struct Of<T>(PhantomData<fn() -> T>);
@@ -115,12 +116,10 @@ pub trait CanFail<E> {
 impl<E> CanFail<E> for Of<E> {}
 
 // Is it `()`, behind an alias?
-pub struct Nothing;
-pub struct Something;
 rung!(IsNothing<> for &Of<()>, cache_content -> Nothing = Nothing);
 rung!(IsSomething<T> for Of<T>, cache_content -> Something = Something);
 
 // Can a write hold its output across an await, and still be `Send`?
-rung!(HoldsAll<R> for &&Of<R> where [R: Send], cache_hold -> super::Hold<R, R> = super::Hold::all());
-rung!(HoldsOk<T, E> for &Of<Result<T, E>> where [T: Send], cache_hold -> super::Hold<Result<T, E>, T> = super::Hold::ok());
-rung!(HoldsNothing<R> for Of<R>, cache_hold -> super::Hold<R, Infallible> = super::Hold::nothing());
+rung!(HoldsAll<R> for &&Of<R> where [R: Send], cache_hold -> Hold<R, R> = Hold::all());
+rung!(HoldsOk<T, E> for &Of<Result<T, E>> where [T: Send], cache_hold -> Hold<Result<T, E>, T> = Hold::ok());
+rung!(HoldsNothing<R> for Of<R>, cache_hold -> Hold<R, Infallible> = Hold::nothing());

@@ -3,8 +3,8 @@
 use std::convert::Infallible;
 use std::sync::Arc;
 
-use super::Plan;
 use crate::Cache;
+use crate::call::Plan;
 use crate::context::{Context, Probe, Within};
 use crate::engine::Target;
 use crate::error::guard;

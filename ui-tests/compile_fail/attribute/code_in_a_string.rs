@@ -1,0 +1,18 @@
+use cache_runtime::cached_query;
+
+#[cached_query(key = "id")]
+async fn find_0(id: u64) -> Result<u64, ()> {
+    Ok(id)
+}
+
+#[cached_query(key = "{id}")]
+async fn find_1(id: u64) -> Result<u64, ()> {
+    Ok(id)
+}
+
+#[cached_query(cache_if = "|v| *v > 0")]
+async fn find_2(id: u64) -> Result<u64, ()> {
+    Ok(id)
+}
+
+fn main() {}
