@@ -22,19 +22,19 @@ use proc_macro::TokenStream;
 
 use crate::marker::Marker;
 
-/// Defined in `cache-macros`, and used through `cache-runtime`.
+/// Import this attribute from `cache_runtime`.
 #[proc_macro_attribute]
 pub fn cached_query(options: TokenStream, item: TokenStream) -> TokenStream {
     marker::expand(Marker::Query, options.into(), item.into()).into()
 }
 
-/// Defined in `cache-macros`, and used through `cache-runtime`.
+/// Import this attribute from `cache_runtime`.
 #[proc_macro_attribute]
 pub fn cache_invalidate(options: TokenStream, item: TokenStream) -> TokenStream {
     marker::expand(Marker::Invalidate, options.into(), item.into()).into()
 }
 
-/// Defined in `cache-macros`, and used through `cache-runtime`.
+/// Import this attribute from `cache_runtime`.
 #[proc_macro_attribute]
 pub fn cache_proxy(options: TokenStream, item: TokenStream) -> TokenStream {
     let site = proc_macro::Span::call_site();

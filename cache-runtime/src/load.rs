@@ -1,8 +1,8 @@
 //! One run of a body, as seen by the calls nested in it and by those who wait for it.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use crate::entry::{AnyValue, Entry};
@@ -16,7 +16,7 @@ pub(crate) struct Load {
     pub(crate) function: Arc<Function>,
     /// `None` if the arguments could not be encoded.
     pub(crate) key: Option<OwnedKey>,
-    pub(crate) stamp: Epoch,
+    stamp: AtomicU64,
     /// The `refresh` that it runs under, or zero.
     pub(crate) refresh: u64,
     pub(crate) background: bool,
@@ -53,7 +53,7 @@ impl Load {
         let parent = std::iter::successors(parent, |load| load.parent.as_ref())
             .find(|load| !load.has_ended());
         Self {
-            stamp: function.tags.epoch(),
+            stamp: AtomicU64::new(function.tags.epoch()),
             function,
             key,
             refresh,
@@ -62,6 +62,16 @@ impl Load {
             ended: AtomicBool::new(false),
             notes: Mutex::default(),
         }
+    }
+
+    pub(crate) fn stamp(&self) -> Epoch {
+        self.stamp.load(SeqCst)
+    }
+
+    /// For just before the body. An invalidation that came while the load was queueing, or asking
+    /// the store, does not cover what the body has yet to read.
+    pub(crate) fn stamp_again(&self) {
+        self.stamp.store(self.function.tags.epoch(), SeqCst);
     }
 
     pub(crate) fn has_ended(&self) -> bool {
@@ -104,8 +114,8 @@ impl Load {
     pub(crate) fn holds(&self) -> bool {
         let notes = self.notes.lock();
         !notes.marks.overflowed()
-            && !self.function.tags.is_doubted(self.stamp)
-            && self.function.holds(self.stamp, notes.marks.as_slice())
+            && !self.function.tags.is_doubted(self.stamp())
+            && self.function.holds(self.stamp(), notes.marks.as_slice())
     }
 
     pub(crate) fn permits(&self) -> impl Iterator<Item = Arc<Permit>> {

@@ -1,13 +1,19 @@
 //! What the tests share.
 
+pub mod heap;
+mod map_store;
+
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use cache_runtime::{Cache, CacheBuilder, Error, Event, Phase};
+use proptest::test_runner::{Config as ProptestConfig, RngSeed};
 use tokio::sync::broadcast::Receiver;
 use tokio::sync::broadcast::error::TryRecvError;
+
+pub use self::map_store::{MapStore, Trouble, seal};
 
 pub fn secs(seconds: u64) -> Duration {
     Duration::from_secs(seconds)
@@ -168,4 +174,15 @@ macro_rules! assert_faults {
         let faults = $crate::faults(&mut $events);
         assert!(matches!(&faults[..], $pattern), "{faults:?}");
     };
+}
+
+/// `PROPTEST_CASES` raises the number of cases.
+pub fn seeded(cases: u32) -> ProptestConfig {
+    let cases = std::env::var("PROPTEST_CASES").map_or(cases, |cases| cases.parse().unwrap());
+    ProptestConfig {
+        cases,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    }
 }

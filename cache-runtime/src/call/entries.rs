@@ -97,7 +97,7 @@ impl Call {
         let meta = Meta {
             function: Arc::clone(&self.function),
             key: self.key.as_ref().map_or_else(|| KeyWords::new(&[]), |key| key.words.clone()),
-            stamp: load.stamp,
+            stamp: load.stamp(),
             simple_until: if is_simple { fresh_until } else { Time::LONG_AGO },
             place: Place::default(),
             extra: extra.map(Box::new),

@@ -67,6 +67,9 @@ impl Loading {
             overdue: false,
             warm: self.warm.clone(),
         };
-        Ok(Answer { entry: call.entry(load, values, &*copy.value, draft)?, current_at: load.stamp })
+        Ok(Answer {
+            entry: call.entry(load, values, &*copy.value, draft)?,
+            current_at: load.stamp(),
+        })
     }
 }

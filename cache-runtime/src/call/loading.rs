@@ -131,7 +131,7 @@ impl Loading {
             will_do(leader)
                 && leader.refresh >= load.refresh
                 && leader.holds()
-                && call.engine.tags.key_holds(key.hash, leader.stamp)
+                && call.engine.tags.key_holds(key.hash, leader.stamp())
         };
         match call.flights(key).join(key.hash, key, &load, is_of_use) {
             Role::Lead(ticket) => Joined::Lead(Self::new(call, load, ticket, purpose)),
@@ -196,6 +196,7 @@ impl Loading {
 
     /// Counts the body as started. `cause` is the span that a background load follows from.
     pub(crate) fn start(&mut self, cause: Option<&Span>) {
+        self.frame.load.stamp_again();
         let function = &self.frame.call.function;
         function.tally.count(Counter::Update);
         self.frame.span = if self.purpose.is_background() {

@@ -148,7 +148,7 @@ impl Loading {
                 .map_err(|cause| call.fault(Phase::Write, cause))
                 .ok()
         });
-        let mut answer = entry.map(|entry| Answer { entry, current_at: load.stamp });
+        let mut answer = entry.map(|entry| Answer { entry, current_at: load.stamp() });
         let shared = answer.clone().filter(|_| terms.is_some_and(|terms| !terms.overdue));
         let entry = answer.as_ref().map(|answer| &answer.entry);
         let current_at = self.settle(shared.map_or(Ending::Private, Ending::Value), entry, now);
@@ -176,7 +176,7 @@ impl Loading {
         now: Now,
     ) -> u64 {
         let (call, load) = (&self.frame.call, &self.frame.load);
-        let (engine, mut current_at) = (&call.engine, load.stamp);
+        let (engine, mut current_at) = (&call.engine, load.stamp());
         let Some((key, ticket)) = call.key.as_ref().zip(self.ticket.take()) else {
             return current_at;
         };
@@ -196,7 +196,7 @@ impl Loading {
             };
             let decide = || {
                 if is_refresh {
-                    let unchanged = counts && engine.tags.key_holds(key.hash, load.stamp);
+                    let unchanged = counts && engine.tags.key_holds(key.hash, load.stamp());
                     let replaced_at = engine.tags.invalidate_key(key.hash);
                     current_at = if unchanged { replaced_at } else { current_at };
                 }

@@ -118,7 +118,8 @@ impl<M, V, E> Query<M, V, E> {
         peek(load).await.map(|Ok(value)| value)
     }
 
-    /// Puts `value` in every tier. It wins over a load in flight. Where nothing may be written, as
+    /// Puts `value` in every tier. It wins over a load in flight, and other processes lose the
+    /// key's values of other types. Where nothing may be written, as
     /// in a [`transaction`](crate::transaction), it invalidates the key instead.
     ///
     /// # Errors

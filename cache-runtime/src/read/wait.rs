@@ -71,7 +71,7 @@ impl Waiter {
         // Tags can turn up during a load, so its result is checked again here. One that began
         // after this call did is recent enough whatever has happened since, so that a stream of
         // invalidations cannot starve the call.
-        let began_later = load.stamp >= self.began;
+        let began_later = load.stamp() >= self.began;
         match ending {
             Ending::Value(answer) => (began_later || (load.holds() && answer.holds(key.hash)))
                 .then(|| Received::Value(Found::new(answer, Counter::Wait))),

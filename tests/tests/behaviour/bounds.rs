@@ -160,7 +160,7 @@ fn background_loads_are_bounded() {
 }
 
 proptest! {
-    #![proptest_config(crate::model::seeded(30))]
+    #![proptest_config(behaviour_tests::seeded(30))]
 
     #[test]
     fn the_books_balance_after_any_mix_of_writes_evictions_and_sweeps(

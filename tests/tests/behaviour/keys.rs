@@ -259,7 +259,7 @@ fn value() -> impl Strategy<Value = Value> {
 }
 
 proptest! {
-    #![proptest_config(crate::model::seeded(40))]
+    #![proptest_config(behaviour_tests::seeded(40))]
 
     #[test]
     fn keys_are_equal_exactly_when_values_are(values in prop::collection::vec(value(), 200)) {

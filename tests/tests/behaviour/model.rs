@@ -8,24 +8,13 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use behaviour_tests::{paused_with, secs};
+use behaviour_tests::{paused_with, secs, seeded};
 use cache_runtime::{Cache, cached_query, control, invalidate, propagate, refresh, scope};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use proptest::prelude::*;
-use proptest::test_runner::RngSeed;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
-
-pub fn seeded(cases: u32) -> ProptestConfig {
-    let cases = std::env::var("PROPTEST_CASES").map_or(cases, |cases| cases.parse().unwrap());
-    ProptestConfig {
-        cases,
-        rng_seed: RngSeed::Fixed(1),
-        failure_persistence: None,
-        ..ProptestConfig::default()
-    }
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 enum Function {

@@ -1,0 +1,20 @@
+//! The pages on the attributes are not here: they are the attributes' rustdoc, and are tested as that.
+
+#![cfg(doctest)]
+
+macro_rules! pages {
+    ($($name:ident: $path:literal,)*) => {$(
+        #[doc = include_str!($path)]
+        mod $name {}
+    )*};
+}
+
+pages! {
+    readme: "../../README.md",
+    caches: "../../docs/caches.md",
+    invalidation: "../../docs/invalidation.md",
+    observability: "../../docs/observability.md",
+    remote: "../../docs/remote.md",
+    resilience: "../../docs/resilience.md",
+    web: "../../docs/web.md",
+}

@@ -1,0 +1,85 @@
+//! What the cache allocates.
+
+#![expect(clippy::unused_async, reason = "bodies stand in for ones that await")]
+
+use std::sync::Arc;
+
+use behaviour_tests::{heap, paused, paused_with, wait};
+use cache_runtime::{Cache, Error, cached_query, scope};
+
+#[global_allocator]
+static HEAP: heap::Counting = heap::Counting;
+
+#[derive(serde::Serialize)]
+struct Filter<'a> {
+    email: &'a str,
+    since: chrono::DateTime<chrono::Utc>,
+    ids: [u64; 8],
+}
+
+#[cached_query(ttl = "1m", swr = "1m", prefix = "items", tags = ["item:{id}"])]
+async fn item(id: u32) -> Arc<u32> {
+    Arc::new(id)
+}
+
+#[tokio::test]
+async fn a_hit_allocates_nothing() {
+    #[cached_query(ttl = "1m")]
+    async fn search(filter: &Filter<'_>) -> Arc<usize> {
+        Arc::new(filter.email.len())
+    }
+    let filter = Filter {
+        email: "someone@example.com",
+        since: chrono::DateTime::UNIX_EPOCH,
+        ids: [u64::MAX; 8],
+    };
+    let both = async || drop((item(7).await, search(&filter).await));
+    both().await;
+    both().await;
+    assert_eq!(heap::measure(both()).await.allocations, 0);
+    scope(async {
+        assert_eq!(heap::measure(async { (both().await, both().await).1 }).await.allocations, 0)
+    })
+    .await;
+    assert_eq!(Cache::current().stats().total.hits(), 8);
+    assert!(matches!(Cache::new().install(), Err(Error::GlobalInUse)), "use counts as installing");
+}
+
+#[test]
+fn a_million_one_off_keys_and_tags_take_bounded_memory_also_in_one_scope() {
+    paused_with(Cache::builder().max_entries(1000).scope_limit(1000), async |cache| {
+        let load = scope(async {
+            for id in 0..1_000_000 {
+                item(id).await;
+            }
+        });
+        let books = heap::measure(async { (load.await, wait(130.0).await).1 }).await;
+        assert!(books.peak < 2 << 20 && books.live < 128 << 10 && cache.is_empty(), "{books:?}");
+    });
+}
+
+#[test]
+fn a_million_invalidations_take_bounded_memory_and_cost_other_entries_no_hits() {
+    paused(async |cache| {
+        let hits = async || {
+            for id in 0..100 {
+                item(id).await;
+            }
+        };
+        hits().await;
+        let invalidations = async {
+            for other in 0..1_000_000_u32 {
+                cache.invalidate_tag(&format!("other:{other}")).await.unwrap();
+                if other.is_multiple_of(20) {
+                    cache_runtime::invalidate(item(other + 100)).await.unwrap();
+                }
+            }
+        };
+        let books = heap::measure(invalidations).await;
+        hits().await;
+        scope(async { (hits().await, hits().await) }).await;
+        let total = cache.stats().total;
+        assert!(books.peak < 3 << 20, "{books:?}");
+        assert_eq!((total.miss, total.local, total.scope), (100, 200, 100));
+    });
+}
