@@ -63,7 +63,7 @@ fn main() -> ExitCode {
     match folder {
         Some(folder) if names.is_empty() || is_named("traces") => traces::run(folder.as_ref()),
         None if names.is_empty() || is_named("traces") => {
-            println!("\nHit ratios need `--traces FOLDER`.")
+            println!("\nHit ratios need `--traces FOLDER`.");
         }
         _ => {}
     }

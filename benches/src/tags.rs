@@ -23,7 +23,7 @@ async fn untagged(cache: &Cache, id: usize) -> Arc<usize> {
     Arc::new(id)
 }
 
-fn filled<T>(entries: usize, fill: impl AsyncFn(&Cache, usize) -> T) -> Cache {
+fn filled<T>(entries: usize, fill: &impl AsyncFn(&Cache, usize) -> T) -> Cache {
     let cache = Cache::builder().max_entries(1_000_000).max_bytes(usize::MAX).build();
     block_on(async {
         for id in 0..entries {
@@ -35,7 +35,7 @@ fn filled<T>(entries: usize, fill: impl AsyncFn(&Cache, usize) -> T) -> Cache {
 
 pub fn run() {
     // The runtime that filled them has ended, so no sweep frees the entries in between.
-    let (large, small) = (filled(1_000_000, grouped), filled(1_000, grouped));
+    let (large, small) = (filled(1_000_000, &grouped), filled(1_000, &grouped));
     let invalidate =
         |cache: &Cache| time(1, 1, 20_000, async |_| cache.invalidate_tag("all").await);
     compare(
@@ -46,7 +46,7 @@ pub fn run() {
     assert_eq!(large.len(), 1_000_000);
 
     let cache =
-        filled(KEYS, async |cache, id| (tagged(cache, id).await, untagged(cache, id).await));
+        filled(KEYS, &async |cache, id| (tagged(cache, id).await, untagged(cache, id).await));
     let is_over = AtomicBool::new(false);
     std::thread::scope(|scope| {
         scope.spawn(|| {

@@ -33,10 +33,12 @@ impl<'a> Handover<'a> {
         options: &TokenStream,
         captures_nothing: bool,
     ) -> Self {
-        let receiver = function.receiver.as_ref().and_then(|input| match input.ident == "self" {
-            true => captures_nothing
-                .then(|| (input, Ident::new(RENAMED_SELF, generated(input.ident.span())))),
-            false => Some((input, input.ident.clone())),
+        let receiver = function.receiver.as_ref().and_then(|input| {
+            if input.ident != "self" {
+                return Some((input, input.ident.clone()));
+            }
+            captures_nothing
+                .then(|| (input, Ident::new(RENAMED_SELF, generated(input.ident.span()))))
         });
         let others = function.inputs.iter().map(|input| (input, input.ident.clone()));
         let idents = function.inputs.iter().map(|input| &input.ident);

@@ -25,13 +25,13 @@ use crate::marker::Marker;
 /// Import this attribute from `cache_runtime`.
 #[proc_macro_attribute]
 pub fn cached_query(options: TokenStream, item: TokenStream) -> TokenStream {
-    marker::expand(Marker::Query, options.into(), item.into()).into()
+    marker::expand(Marker::Query, options.into(), &item.into()).into()
 }
 
 /// Import this attribute from `cache_runtime`.
 #[proc_macro_attribute]
 pub fn cache_invalidate(options: TokenStream, item: TokenStream) -> TokenStream {
-    marker::expand(Marker::Invalidate, options.into(), item.into()).into()
+    marker::expand(Marker::Invalidate, options.into(), &item.into()).into()
 }
 
 /// Import this attribute from `cache_runtime`.
@@ -46,5 +46,5 @@ pub fn cache_proxy(options: TokenStream, item: TokenStream) -> TokenStream {
 #[doc(hidden)]
 #[proc_macro_attribute]
 pub fn proxied(block: TokenStream, item: TokenStream) -> TokenStream {
-    marker::expand(Marker::None, block.into(), item.into()).into()
+    marker::expand(Marker::None, block.into(), &item.into()).into()
 }

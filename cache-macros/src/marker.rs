@@ -25,9 +25,9 @@ impl Marker {
     }
 }
 
-pub(crate) fn expand(marker: Marker, arguments: TokenStream, tokens: TokenStream) -> TokenStream {
+pub(crate) fn expand(marker: Marker, arguments: TokenStream, tokens: &TokenStream) -> TokenStream {
     let Ok(mut item) = syn::parse2::<Item>(tokens.clone()) else {
-        let error = not_a_function(marker, &tokens).into_compile_error();
+        let error = not_a_function(marker, tokens).into_compile_error();
         return quote!(#error #tokens);
     };
     let (block, arguments) = match marker {

@@ -91,7 +91,7 @@ impl Visit<'_> for Contents {
             }
             Type::ImplTrait(_) => self.has_impl_trait = true,
             Type::Path(path) => {
-                self.heads.extend(path.path.segments.first().map(|head| head.ident.clone()))
+                self.heads.extend(path.path.segments.first().map(|head| head.ident.clone()));
             }
             // The borrows in these end with each call of the function.
             Type::FnPtr(_) => return,

@@ -242,7 +242,7 @@ mod tests {
         for _ in 0..1000 {
             assert!(!system_is_before(kernel::precise()));
         }
-        assert!(system_is_before(kernel::precise().plus(Duration::from_secs(3600))));
+        assert!(system_is_before(kernel::precise().plus(Duration::from_hours(1))));
     }
 
     #[test]

@@ -28,6 +28,7 @@ pub(crate) struct Load {
 
 /// What a load picks up while it runs.
 #[derive(Default)]
+#[expect(clippy::struct_excessive_bools, reason = "each is set by itself")]
 pub(crate) struct Notes {
     /// All but the function's own prefix.
     pub(crate) marks: Marks,

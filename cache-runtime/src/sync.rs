@@ -29,6 +29,15 @@ macro_rules! unpoisoned {
     };
 }
 
+/// How many ways to split something that every core writes: a power of two.
+pub(crate) fn cores() -> usize {
+    static CORES: once_cell::sync::Lazy<usize> = once_cell::sync::Lazy::new(|| {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        cores.next_power_of_two().min(64)
+    });
+    *CORES
+}
+
 #[cfg(not(test))]
 mod real {
     pub(crate) use std::sync::atomic::AtomicU64;
@@ -51,13 +60,4 @@ mod scheduled {
 
     unpoisoned!(Mutex(shuttle::sync::Mutex<T>), lock -> DerefMut);
     unpoisoned!(Shared(shuttle::sync::RwLock<T>), read -> Deref, write -> DerefMut);
-}
-
-/// How many ways to split something that every core writes: a power of two.
-pub(crate) fn cores() -> usize {
-    static CORES: once_cell::sync::Lazy<usize> = once_cell::sync::Lazy::new(|| {
-        let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        cores.next_power_of_two().min(64)
-    });
-    *CORES
 }

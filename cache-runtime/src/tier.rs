@@ -104,5 +104,7 @@ pub(crate) struct Encoded<B> {
 #[derive(Clone, Copy, Debug)]
 pub struct Codec {
     pub(crate) encode: fn(&AnyValue) -> Result<Encoded<Vec<u8>>, Error>,
-    pub(crate) decode: fn(&Encoded<&[u8]>) -> Result<Box<AnyValue>, Error>,
+    pub(crate) decode: Decode,
 }
+
+type Decode = fn(&Encoded<&[u8]>) -> Result<Box<AnyValue>, Error>;

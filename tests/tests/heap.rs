@@ -1,7 +1,5 @@
 //! What the cache allocates.
 
-#![expect(clippy::unused_async, reason = "bodies stand in for ones that await")]
-
 use std::sync::Arc;
 
 use behaviour_tests::{heap, paused, paused_with, wait};
@@ -38,7 +36,7 @@ async fn a_hit_allocates_nothing() {
     both().await;
     assert_eq!(heap::measure(both()).await.allocations, 0);
     scope(async {
-        assert_eq!(heap::measure(async { (both().await, both().await).1 }).await.allocations, 0)
+        assert_eq!(heap::measure(async { (both().await, both().await).1 }).await.allocations, 0);
     })
     .await;
     assert_eq!(Cache::current().stats().total.hits(), 8);

@@ -16,7 +16,7 @@ use syn::{
     TypeParamBound,
 };
 
-use super::inputs::{self, Input};
+use super::inputs::{self, Inputs};
 use crate::types::{arguments, last_segment, type_arguments};
 
 /// The `R`, if this is such a method.
@@ -39,22 +39,22 @@ pub(super) fn open(
     sig: &mut Signature,
     braces: &Group,
     placeholder: &Ident,
-) -> Result<(TokenStream, TokenStream, Option<Input>, Vec<Input>)> {
+) -> Result<(TokenStream, TokenStream, Inputs)> {
     let mut block: Block = syn::parse2(braces.to_token_stream())?;
     let mut opener = Opener { sig, placeholder, opened: None };
     opener.visit_block_mut(&mut block);
-    let Some((body, (receiver, inputs))) = opener.opened else {
+    let Some((body, inputs)) = opener.opened else {
         let message = "the body of this `#[async_trait]` method cannot be found; put this attribute above the method's other attributes";
         return Err(Error::new(sig.ident.span(), message));
     };
     let statements = block.stmts;
-    Ok((quote!(#(#statements)*), body, receiver, inputs))
+    Ok((quote!(#(#statements)*), body, inputs))
 }
 
 struct Opener<'a> {
     sig: &'a mut Signature,
     placeholder: &'a Ident,
-    opened: Option<(TokenStream, (Option<Input>, Vec<Input>))>,
+    opened: Option<(TokenStream, Inputs)>,
 }
 
 impl VisitMut for Opener<'_> {

@@ -46,12 +46,12 @@ impl Input {
     }
 }
 
-/// The receiver and the other inputs. `rebindings` are the `let`s into which `#[async_trait]` has
+/// The receiver, and the others.
+pub(super) type Inputs = (Option<Input>, Vec<Input>);
+
+/// `rebindings` are the `let`s into which `#[async_trait]` has
 /// moved some of the patterns.
-pub(super) fn of(
-    sig: &mut Signature,
-    rebindings: &mut [&mut Local],
-) -> (Option<Input>, Vec<Input>) {
+pub(super) fn of(sig: &mut Signature, rebindings: &mut [&mut Local]) -> Inputs {
     let (mut receiver, mut inputs) = (None, Vec::<Input>::new());
     for (position, parameter) in sig.inputs.iter_mut().enumerate() {
         match parameter {
@@ -139,7 +139,7 @@ fn collect(pattern: &mut Pat, ty: &Type, inputs: &mut Vec<Input>) {
                 .for_each(|(pattern, ty)| collect(pattern, ty, inputs));
         }
         (Pat::Reference(pattern), Type::Reference(ty)) => {
-            collect(&mut pattern.pat, &ty.elem, inputs)
+            collect(&mut pattern.pat, &ty.elem, inputs);
         }
         (pattern, _) => Bindings(ty, inputs).visit_pat_mut(pattern),
     }

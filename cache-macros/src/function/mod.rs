@@ -109,14 +109,14 @@ impl Function {
         };
         let placeholder = Ident::new(PLACEHOLDER, Span::call_site());
         let output = item.output();
-        let (frame, body, receiver, inputs) = if item.sig.asyncness.is_some() {
+        let (frame, body, (receiver, inputs)) = if item.sig.asyncness.is_some() {
             let split =
                 |input: ParseStream<'_>| Ok((input.call(Attribute::parse_inner)?, input.parse()?));
             let (inner_attrs, statements): (_, TokenStream) = split.parse2(braces.stream())?;
             let body =
                 if inner_attrs.is_empty() { braces.clone() } else { braced(statements, &braces) };
-            let (receiver, inputs) = inputs::of(&mut item.sig, &mut []);
-            (quote!(#(#inner_attrs)* #placeholder), body.into_token_stream(), receiver, inputs)
+            let inputs = inputs::of(&mut item.sig, &mut []);
+            (quote!(#(#inner_attrs)* #placeholder), body.into_token_stream(), inputs)
         } else {
             boxed::open(&mut item.sig, &braces, &placeholder)?
         };

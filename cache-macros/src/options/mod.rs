@@ -149,9 +149,10 @@ impl Options {
 
     /// The path of the runtime's hidden module.
     pub(crate) fn runtime(&self) -> TokenStream {
-        match &self.krate {
-            Some(Given { value: path, .. }) => quote!(#path::__private),
-            None => quote!(::cache_runtime::__private),
+        if let Some(Given { value: path, .. }) = &self.krate {
+            quote!(#path::__private)
+        } else {
+            quote!(::cache_runtime::__private)
         }
     }
 }

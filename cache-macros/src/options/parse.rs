@@ -132,7 +132,7 @@ impl Value<'_> {
             "name" => options.name = self.given(self.text()?),
             "skip" => {
                 options.skip =
-                    self.names()?.into_iter().filter_map(|name| self.given(name)).collect()
+                    self.names()?.into_iter().filter_map(|name| self.given(name)).collect();
             }
             "key" => options.key = self.given(self.expr()?),
             "vary" => options.vary = vec![self.expr()?],
@@ -143,7 +143,7 @@ impl Value<'_> {
             "fallback_if" => options.fallback_if = self.given(self.code()?),
             "fallback_first" => options.fallback_first = self.given(self.flag()?),
             "bg_update" => {
-                options.bg_update = self.given(self.settings(&["delay", "period", "idle"])?)
+                options.bg_update = self.given(self.settings(&["delay", "period", "idle"])?);
             }
             "concurrency" => options.concurrency = self.given(self.count()?),
             "max_wait" => options.max_wait = self.given(self.time()?),

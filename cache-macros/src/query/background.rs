@@ -68,7 +68,7 @@ fn detach(options: &Options, handover: &Handover<'_>, key: &TokenStream) -> Toke
             Passing::OptionalBorrow => quote_spanned!(at=> __cache_inputs.#index.map(|__cache_input| #runtime::own(__cache_input))),
         }
     });
-    let lend = handover.unpack(|input, name, index| match input.passing {
+    let bindings = handover.unpack(|input, name, index| match input.passing {
         Passing::Value => code!(let #name = __cache_owned.#index.take();),
         Passing::Borrow => code!(let #name = __cache_owned.#index.lend();),
         Passing::OptionalBorrow => {
@@ -81,7 +81,7 @@ fn detach(options: &Options, handover: &Handover<'_>, key: &TokenStream) -> Toke
         #runtime::#make(&__cache_inputs, |__cache_inputs| #owned, move |__cache_owned, __cache_check| {
             #[allow(clippy::used_underscore_binding, clippy::no_effect_underscore_binding)]
             let __cache_future = async move {
-                #lend
+                #bindings
                 if !__cache_check.passes(|__cache_key| { #key }) {
                     return ::core::option::Option::None;
                 }

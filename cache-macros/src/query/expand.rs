@@ -169,11 +169,12 @@ impl Query<'_> {
             shape.extend(code!(.none_if((&&__cache_returns.value()).cache_is_none())));
         }
         if let Some(Given { value, inherited, .. }) = &options.fallback_if {
-            shape.extend(match self.block.and_then(|block| block.a_result.first()).filter(|_| *inherited) {
-                // On a method that cannot fail, the closure is checked against another's error.
-                Some(result) => code!(.fallback_if_fallible((&&__cache_returns.error()).cache_covers(#runtime::of::<#result>()), #value)),
-                None => code!(.fallback_if(#value)),
-            });
+            // On a method that cannot fail, a block's closure is checked against a sibling's error.
+            let sibling =
+                self.block.and_then(|block| block.a_result.first()).filter(|_| *inherited);
+            shape.extend(sibling.map_or(code!(.fallback_if(#value)), |result| {
+                code!(.fallback_if_fallible((&&__cache_returns.error()).cache_covers(#runtime::of::<#result>()), #value))
+            }));
         }
         if types::error_is_static(&self.function.output, |name| self.may_borrow(name)) {
             shape.extend(code!(.shared_error((&&__cache_returns.error()).cache_share())));

@@ -75,22 +75,23 @@ impl PollJob {
             last_read: call.engine.clock.now().time,
             current_at: call.engine.tags.last_key_at(),
         };
-        let mut polled =
+        let mut newcomer =
             Polled { call: Arc::clone(&call), warm, number: 0, state: Mutex::new(state) };
         loop {
             let (poller, is_new) = Poller::of(&call, pace);
             let mut keys = poller.0.lock();
             if keys.has_ended {
                 continue;
-            } else if keys.polled.len() >= call.engine.settings.budget.entries
+            }
+            if keys.polled.len() >= call.engine.settings.budget.entries
                 && !keys.polled.contains_key(&key)
             {
                 drop(keys);
                 return call.fault(Phase::Revalidate, Error::Overloaded);
             }
             keys.joined += 1;
-            polled.number = keys.joined;
-            let replaced = keys.polled.insert(key, Arc::new(polled));
+            newcomer.number = keys.joined;
+            let replaced = keys.polled.insert(key, Arc::new(newcomer));
             drop(keys);
             call.engine.discard(replaced);
             if is_new {

@@ -146,11 +146,11 @@ impl Cache {
     ) -> Result<usize, Error> {
         let engine = &self.handle.engine;
         let (began, now) = (engine.tags.doubt_loads(), engine.clock.now());
-        let (mut targets, mut matched, mut panic) = (Vec::new(), 0, None);
+        let (mut targets, mut dropped, mut panic) = (Vec::new(), 0, None);
         for entry in engine.memory.entries().filter(|entry| entry.meta.holds()) {
             let verdict = guard("the predicate", || matches(&EntryInfo { meta: &entry.meta, now }));
             if verdict.map_err(|cause| panic = Some(cause)).unwrap_or(true) {
-                matched += 1;
+                dropped += 1;
                 targets.extend(Target::of(&entry.meta));
             }
         }
@@ -158,7 +158,7 @@ impl Cache {
             targets.push(Target::LoadedSince(began));
         }
         self.invalidate(targets).landed().await?;
-        panic.map_or(Ok(matched), Err)
+        panic.map_or(Ok(dropped), Err)
     }
 
     pub(crate) fn invalidate(&self, targets: Vec<Target>) -> Landings {

@@ -54,7 +54,9 @@ impl Loading {
                 .map(|bytes| Error::TooLarge { bytes, limit }),
             Err(cause) => Some(cause.clone()),
         };
-        fault.iter().for_each(|cause| self.frame.call.fault(Phase::Write, cause.clone()));
+        if let Some(cause) = &fault {
+            self.frame.call.fault(Phase::Write, cause.clone());
+        }
         let terms = terms.unwrap_or(None);
         // The store comes first. Until it has the value, new callers still wait for this load,
         // which matters when memory keeps no copy.

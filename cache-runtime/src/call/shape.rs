@@ -32,7 +32,7 @@ impl<T: Clone + Send + Sync + 'static, E> Returns<Result<T, E>, T, E> {
     }
 }
 
-impl<T: Clone + Send + Sync + 'static> Returns<T, T, Infallible> {
+impl<V: Clone + Send + Sync + 'static> Returns<V, V, Infallible> {
     #[inline]
     pub(crate) fn plain() -> Self {
         Self::new(Ok, |Ok(value)| value, false)

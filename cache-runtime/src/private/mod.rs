@@ -6,7 +6,7 @@ mod inputs;
 mod probes;
 mod write;
 
-use std::any::type_name_of_val;
+use std::any::type_name;
 use std::sync::Arc;
 
 pub use std::boxed::Box;
@@ -39,18 +39,18 @@ pub mod prelude {
     };
 }
 
-/// The output of a fresh hit, or else the call to [`run`]. `marker` is a closure written inside
-/// the function: its type, unlike a `static`, differs for every `Self` and type parameter.
+/// The output of a fresh hit, or else the call to [`run`]. `M` is the type of a closure written inside
+/// the function: that, unlike a `static`, differs for every `Self` and type parameter.
 #[inline(always)]
 pub fn lookup<M, R, T, E>(
     site: &'static Site,
-    marker: M,
+    _marker: M,
     cache: Option<&Cache>,
     returns: Returns<R, T, E>,
     write_key: impl FnOnce(&mut KeyWriter),
     write_plan: impl Fn(&mut Plan),
 ) -> Result<R, Arc<Call>> {
-    let origin = Origin::Attribute { site, type_name: type_name_of_val(&marker) };
+    let origin = Origin::Attribute { site, type_name: type_name::<M>() };
     let caller =
         Caller { cache: cache.map(|cache| &cache.handle), kind: typeid::of::<M>(), origin };
     read::lookup(caller, returns, write_key, write_plan).map(|value| (returns.join)(Ok(value)))

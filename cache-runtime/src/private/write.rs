@@ -19,7 +19,7 @@ pub struct Hold<R, H> {
     restore: fn(H) -> R,
 }
 
-impl<R> Hold<R, R> {
+impl<T> Hold<T, T> {
     pub(super) fn all() -> Self {
         Self { take: Ok, restore: |output| output }
     }
@@ -79,11 +79,11 @@ impl Write {
             Err(probe) => return probe.stop(None).await,
         };
         // Without an await, dropping `open` applies the local half and queues the remote one.
-        let held = match (hold.take)(Within::new(context, body(inputs)).await) {
-            Ok(held) => held,
+        let kept = match (hold.take)(Within::new(context, body(inputs)).await) {
+            Ok(kept) => kept,
             Err(output) => return output,
         };
         let _reported = open.end().landed().await;
-        (hold.restore)(held)
+        (hold.restore)(kept)
     }
 }

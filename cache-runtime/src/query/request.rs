@@ -96,8 +96,10 @@ impl Request<'_> {
     }
 }
 
+type Reload<L, R> = fn(L, KeyCheck) -> Detached<R>;
+
 /// Takes a clone of the loader to the background. The key is a value here, and cannot change there.
-pub(super) fn cloning<L, Fut>() -> Cloning<fn(&L) -> L, fn(L, KeyCheck) -> Detached<Fut::Output>>
+pub(super) fn cloning<L, Fut>() -> Cloning<fn(&L) -> L, Reload<L, Fut::Output>>
 where
     L: FnOnce() -> Fut + Clone + Send + 'static,
     Fut: Future + Send + 'static,

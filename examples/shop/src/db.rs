@@ -1,4 +1,4 @@
-//! The database: SQLite or PostgreSQL, with a count of the statements that really run.
+//! The database, with a count of the statements that really run.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;

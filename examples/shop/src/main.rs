@@ -50,9 +50,9 @@ async fn main() -> Result<()> {
     };
 
     if serves {
-        serve(&db, &cache).await?
+        serve(&db, &cache).await?;
     } else {
-        tour::run(&db, &cache).await?
+        tour::run(&db, &cache).await?;
     }
     if let Err(error) = cache.close().await {
         eprintln!("Some invalidations did not reach Redis: {error}");

@@ -46,14 +46,14 @@ impl Way {
                 _ = cache
                     .invalidate_where(|entry| entry.tags().any(|tag| tag == "user:7"))
                     .await
-                    .unwrap()
+                    .unwrap();
             }
             Self::Write => save(7).await,
         }
     }
 }
 
-fn in_every_way(test: impl AsyncFn(&Cache, Way)) {
+fn in_every_way(test: impl AsyncFn(&Cache, Way) + Copy) {
     for way in Way::ALL {
         println!("{way:?}");
         paused(async |cache| test(&cache, way).await);

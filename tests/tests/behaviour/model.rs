@@ -263,7 +263,7 @@ impl Model {
                 }
             }
             Step::Cancel(which) if !self.pending.is_empty() => {
-                drop(self.pending.remove(which % self.pending.len()))
+                drop(self.pending.remove(which % self.pending.len()));
             }
             Step::Cancel(_) => {}
             Step::Advance(seconds) => tokio::time::advance(secs(seconds)).await,

@@ -45,7 +45,9 @@ fn a_function_goes_by_its_path_without_type_parameters() {
     struct Repo<T>(T);
     impl<T> Repo<T> {
         #[cached_query(ttl = "1m")]
-        async fn find<K>(&self) {}
+        async fn find<K>(&self) -> usize {
+            size_of::<K>()
+        }
     }
     paused(async |cache| {
         tokio::join!(Repo(1_u8).find::<u8>(), Repo("").find::<u16>());
@@ -169,7 +171,7 @@ fn logged(test: impl AsyncFnOnce(Cache)) -> Vec<String> {
     let _second = tracing::Dispatch::new(tracing_subscriber::registry());
     let log = Log::default();
     tracing::subscriber::with_default(tracing_subscriber::registry().with(log.clone()), || {
-        paused(test)
+        paused(test);
     });
     log.0.lock().unwrap().clone()
 }

@@ -62,7 +62,7 @@ fn borrowed_arguments_hit_on_equal_values_with_and_without_swr() {
     macro_rules! define {
         ($name:ident, $($option:tt)*) => {
             #[cached_query(ttl = "10s", skip(db), $($option)*)]
-            #[expect(clippy::elidable_lifetime_names)]
+            #[expect(clippy::needless_lifetimes)]
             async fn $name<'a>(db: &Db, text: &'a str, ids: &[u64], maybe: Option<&str>, ratio: f64) -> String {
                 format!("{} {text} {ids:?} {maybe:?} {ratio}", db.read().await)
             }

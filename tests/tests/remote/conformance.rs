@@ -90,7 +90,8 @@ async fn a_load_that_another_process_invalidated_is_never_served_from_the_store(
     async fn slow(db: &Db, way: &str, gate: Option<&Barrier>) -> u64 {
         let version = db.read().await;
         if let Some(gate) = gate {
-            (gate.wait().await, gate.wait().await);
+            gate.wait().await;
+            gate.wait().await;
         }
         match way {
             "added" => control::add_tag("added"),

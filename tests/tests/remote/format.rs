@@ -54,6 +54,7 @@ async fn binary(_every: &Every, name: &str) -> User {
 }
 
 #[cached_query(ttl = "forever", remote, skip(name))]
+#[expect(clippy::extra_unused_type_parameters, reason = "it is in the key")]
 async fn self_describing<T>(name: &str) -> serde_json::Value {
     serde_json::json!({ "name": name })
 }

@@ -1,8 +1,6 @@
 //! The remote tier. Tests that need `redis-server` are ignored by a plain `cargo test`, and fail
 //! if they are run without it.
 
-#![expect(clippy::unused_async, reason = "bodies stand in for ones that await")]
-
 mod conformance;
 mod damage;
 mod format;

@@ -55,7 +55,9 @@ fn processes_that_poll_one_key_share_the_work() {
     let store = MapStore::default();
     paused_with(store.builder(), async |_| {
         let (db, other) = (Db::new(), store.cache());
-        (read(&db).await, wait(3.0).await, other.enter(read(&db)).await);
+        read(&db).await;
+        wait(3.0).await;
+        other.enter(read(&db)).await;
         db.write();
         wait(12.0).await;
         assert_eq!((read(&db).await, other.enter(read(&db)).await, db.reads()), (1, 1, 2));
@@ -133,7 +135,7 @@ fn a_store_in_trouble_costs_one_timeout_breaks_no_call_and_is_used_again() {
             assert_eq!(timed(many).await.1, u64::from(trouble == Trouble::Hangs));
             match (trouble, &faults(&mut events)[0]) {
                 (Trouble::Fails, (Phase::Read, Error::Store(cause))) => {
-                    assert_eq!(cause.to_string(), "as planned")
+                    assert_eq!(cause.to_string(), "as planned");
                 }
                 (Trouble::Panics, (Phase::Read, Error::Panicked(_)))
                 | (Trouble::Hangs, (Phase::Read, Error::Timeout(_))) => {}
@@ -203,9 +205,9 @@ fn a_write_whose_output_is_not_send_queues_the_remote_half_and_close_flushes_it(
             );
             store.set_trouble(Trouble::None);
             if closes {
-                cache.close().await.unwrap()
+                cache.close().await.unwrap();
             } else {
-                wait(2.0).await
+                wait(2.0).await;
             }
             assert_eq!(store.cache().enter(user(&db, 1)).await, Ok(1));
         });

@@ -151,7 +151,7 @@ async fn refusing_the_password() {
     let server = Redis::start();
     let mut admin = server.connection();
     let mut require = |password| {
-        redis::cmd("CONFIG").arg(&["SET", "requirepass", password]).exec(&mut admin).unwrap()
+        redis::cmd("CONFIG").arg(&["SET", "requirepass", password]).exec(&mut admin).unwrap();
     };
     require("another");
     let cache =
@@ -177,7 +177,8 @@ async fn while_the_subscription_is_cut_memory_is_trusted_only_so_long_and_then_d
         on(open(&server).offline_ttl(Duration::from_millis(1))),
     );
     let mut events = [patient.subscribe(), strict.subscribe()];
-    (patient.enter(local(&db)).await, strict.enter(covered(&db)).await.unwrap());
+    patient.enter(local(&db)).await;
+    strict.enter(covered(&db)).await.unwrap();
 
     server.run::<()>("ACL SETUSER default -subscribe");
     server.run::<()>("CLIENT KILL TYPE pubsub");

@@ -70,7 +70,7 @@ fn types_that_bincode_cannot_read_back_travel_too() {
         u128::MAX,
         f64::INFINITY,
         (0..50).collect::<HashSet<u8>>(),
-        BTreeMap::from([((1, 2), ())]),
+        BTreeMap::from([((1, 2), 3)]),
     ));
 }
 

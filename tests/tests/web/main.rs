@@ -1,7 +1,5 @@
 //! The web layers: their rules on a paused clock, and over real servers on loopback.
 
-#![expect(clippy::unused_async, reason = "handlers stand in for ones that await")]
-
 mod frameworks;
 mod keys;
 mod lifetimes;

@@ -156,7 +156,8 @@ impl Connector {
             .inspect_err(|_| attempt.forget_connection())
             .map_err(|error| (error, false))?;
 
-        attempt.suspect_from = began.checked_add(timeout - timeout / 10).filter(|_| was_connected);
+        attempt.suspect_from =
+            began.checked_add(timeout.saturating_sub(timeout / 10)).filter(|_| was_connected);
         let result = match connection {
             Connection::Single(mut connection) => commands.query_async(&mut connection).await,
             Connection::Cluster(mut connection) => commands.query_async(&mut connection).await,

@@ -53,10 +53,12 @@ impl ResponseCacheLayer {
         let (context, Caller { kind, origin, .. }) = (Context::current(), self.caller());
         let engine = &context.cache(None).engine;
         let tally = &engine.functions.get(kind, origin).tally;
-        counter.into_iter().for_each(|counter| tally.count(counter));
-        fault
-            .into_iter()
-            .for_each(|(phase, cause)| engine.recorder.fault(Some(tally), phase, cause));
+        if let Some(counter) = counter {
+            tally.count(counter);
+        }
+        if let Some((phase, cause)) = fault {
+            engine.recorder.fault(Some(tally), phase, cause);
+        }
     }
 
     fn shape<E>(&self) -> Shape<Outcome<E>, Reply, Unstored<E>> {
