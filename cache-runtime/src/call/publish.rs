@@ -162,7 +162,7 @@ impl Loading {
                     .deliver(Found::new(Answer { current_at, ..answer }, Counter::Miss));
             }
             (Purpose::Set, Some((answer, key))) => {
-                call.reader(key).remember(Answer { current_at, ..answer })
+                call.reader(key).remember(Answer { current_at, ..answer });
             }
             (Purpose::Call, None) => call.function.tally.count(Counter::Miss),
             _ => {}

@@ -129,7 +129,7 @@ impl Engine {
     }
 
     pub(crate) fn clear_stale(&self) -> usize {
-        let mut pass = self.pass(true, |meta| meta.fresh_until());
+        let mut pass = self.pass(true, Meta::fresh_until);
         while pass.step() {}
         pass.dropped
     }

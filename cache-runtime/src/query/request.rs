@@ -75,7 +75,7 @@ impl Request<'_> {
     pub(super) fn describe<F: Family, T: 'static>(&self) -> Result<Arc<Call>, Error> {
         let key = self.encoded_key()?;
         Ok(read::describe(self.caller::<F, T>(), Ok(&key), false, &|plan| {
-            self.settings.write_plan(plan)
+            self.settings.write_plan(plan);
         }))
     }
 
@@ -96,10 +96,10 @@ impl Request<'_> {
     }
 }
 
-type Reload<L, R> = fn(L, KeyCheck) -> Detached<R>;
+type ByClone<L, R> = Cloning<fn(&L) -> L, fn(L, KeyCheck) -> Detached<R>>;
 
 /// Takes a clone of the loader to the background. The key is a value here, and cannot change there.
-pub(super) fn cloning<L, Fut>() -> Cloning<fn(&L) -> L, Reload<L, Fut::Output>>
+pub(super) fn cloning<L, Fut>() -> ByClone<L, Fut::Output>
 where
     L: FnOnce() -> Fut + Clone + Send + 'static,
     Fut: Future + Send + 'static,

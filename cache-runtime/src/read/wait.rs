@@ -122,5 +122,5 @@ async fn blocks_on_our_permit(call: &Call, leader: &Load) {
             return;
         }
     }
-    std::future::pending().await
+    std::future::pending::<()>().await;
 }

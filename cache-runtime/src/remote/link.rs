@@ -181,7 +181,9 @@ impl<S: Store> Link<S> {
                 }
             }
             Some(Message { labels, .. }) => {
-                labels.iter().for_each(|label| services.tags.invalidate(label))
+                for label in &labels {
+                    services.tags.invalidate(label);
+                }
             }
             None => {
                 services.tags.invalidate(&Label::all());

@@ -302,7 +302,9 @@ impl Model {
             {
                 let pending = self.pending.remove(position);
                 self.world.0.lock().unwrap().finished += 1;
-                answer.iter().for_each(|runs| self.judge(&pending, runs));
+                if let Ok(runs) = answer {
+                    self.judge(&pending, &runs);
+                }
             }
         }
         tokio::task::yield_now().await;

@@ -121,7 +121,9 @@ fn version_1() -> BTreeMap<&'static str, Vec<u8>> {
 fn version_1_opens_whole() {
     let store = MapStore::default();
     paused_with(store.builder(), async |cache| {
-        version_1().iter().for_each(|(key, value)| store.put(key, value));
+        for (key, value) in version_1() {
+            store.put(key, &value);
+        }
         assert_eq!(load_all(&cache, "loaded").await, ["stored"; 4]);
         assert_eq!((cache.stats().total.remote, cache.stats().total.errors), (4, 0));
     });

@@ -164,7 +164,7 @@ impl Exchange {
             .map_err(Unstored::Error)?;
         self.layer
             .judge(&self.parts, response, |cause| {
-                self.layer.note(None, Some((Phase::Write, cause)))
+                self.layer.note(None, Some((Phase::Write, cause)));
             })
             .await
     }
