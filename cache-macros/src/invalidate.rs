@@ -23,6 +23,7 @@ impl<'a> Write<'a> {
         defaults: Options,
         block: Option<&Block>,
     ) -> Result<Self> {
+        tags::check_prefix(&own, function)?;
         let prefixes = match (&own.prefix, block) {
             (Some(prefix), _) => vec![prefix.value.clone()],
             (None, _) if !own.tags.is_empty() => Vec::new(),

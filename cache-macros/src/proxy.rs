@@ -59,7 +59,12 @@ impl Impl {
         let self_type = self.empty.self_ty.to_token_stream().to_string();
         let type_name = types::last_segment(&self.empty.self_ty)
             .map_or(self_type.clone(), |it| it.ident.unraw().to_string());
-        let attrs = self.methods().flat_map(|method| &method.attrs);
+        let prefixes = self.methods().flat_map(|method| {
+            let cfgs: Vec<_> = cfgs(method).collect();
+            let prefixes =
+                method.attrs.iter().flat_map(|attr| prefixes_in(attr.meta.to_token_stream()));
+            prefixes.map(move |prefix| parse_quote!(#(#cfgs)* #prefix))
+        });
         let is_plain_result = |output: &syn::Type| {
             types::named_result(output).is_some()
                 && types::contents(output).borrow.is_none()
@@ -67,7 +72,9 @@ impl Impl {
         };
         let outputs = self
             .methods()
-            .filter(|it| it.sig.generics.type_params().next().is_none())
+            .filter(|it| {
+                it.sig.generics.type_params().next().is_none() && cfgs(it).next().is_none()
+            })
             .map(Item::output);
         Block {
             is_broken: false,
@@ -75,7 +82,7 @@ impl Impl {
             id: LitStr::new(&format!(" {self_type} {place}"), Span::call_site()),
             type_name: LitStr::new(&type_name, Span::call_site()),
             options,
-            prefixes: attrs.flat_map(|attr| prefixes_in(attr.meta.to_token_stream())).collect(),
+            prefixes: prefixes.collect(),
             type_parameters: self.empty.generics.type_params().map(|it| it.ident.clone()).collect(),
             a_result: outputs.filter(is_plain_result).take(1).collect(),
         }
@@ -117,6 +124,10 @@ impl Impl {
         }
         Ok(())
     }
+}
+
+fn cfgs(method: &Item) -> impl Iterator<Item = &Attribute> {
+    method.attrs.iter().filter(|attr| attr.path().is_ident("cfg"))
 }
 
 /// The `prefix` of each read among these attributes. Any name but that of a write may be a read's,

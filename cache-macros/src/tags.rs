@@ -6,7 +6,7 @@ use syn::spanned::Spanned;
 use syn::{Error, Expr, LitStr, Member, Result};
 
 use crate::function::Function;
-use crate::options::string;
+use crate::options::{Options, string};
 use crate::tokens::{generated, suggestion};
 
 /// Statements that add `tags` to `__cache_plan`.
@@ -19,6 +19,23 @@ pub(crate) fn statements(tags: &[Expr], function: &Function) -> Result<TokenStre
         Ok(quote_spanned!(generated(tag.span())=> __cache_plan.tag(&(#value));))
     };
     tags.iter().map(statement).collect()
+}
+
+/// Refuses a prefix that is written like a tag. Braces that name no argument are plain text.
+pub(crate) fn check_prefix(options: &Options, function: &Function) -> Result<()> {
+    let Some(prefix) = options.prefix.as_ref().and_then(|it| string(&it.value)) else {
+        return Ok(());
+    };
+    let text = prefix.value();
+    let mut names =
+        text.split('{').skip(1).filter_map(|rest| Some(rest.split_once(['}', '.', ':'])?.0));
+    let Some(name) = names.find(|&name| name == "self" || function.input(name).is_some()) else {
+        return Ok(());
+    };
+    let message = format!(
+        "a prefix is the same for every call, so `{name}` would not be filled in; write `tags = [{text:?}]`"
+    );
+    Err(Error::new(prefix.span(), message))
 }
 
 /// Passes each name as an argument. `format_args!` could capture it itself, but not through the

@@ -1,6 +1,23 @@
 //! Work on tokens, for code that need not parse: a half-typed body, or the inside of a macro.
 
-use proc_macro2::{Delimiter, Group, Ident, Spacing, Span, TokenStream, TokenTree};
+use proc_macro2::{Delimiter, Group, Ident, Literal, Spacing, Span, TokenStream, TokenTree};
+
+/// The usual macros that take a format string.
+const FORMATTING: &[&str] = &[
+    "format!",
+    "println!",
+    "eprintln!",
+    "write!",
+    "writeln!",
+    "panic!",
+    "anyhow!",
+    "bail!",
+    "trace!",
+    "debug!",
+    "info!",
+    "warn!",
+    "error!",
+];
 
 /// Shown at `at` in errors, but generated as far as hygiene and lints are concerned.
 pub(crate) fn generated(at: Span) -> Span {
@@ -83,6 +100,30 @@ pub(crate) fn find_self(tokens: TokenStream) -> Option<Ident> {
     let mut found = None;
     rename_self(tokens, &mut |ident| found.get_or_insert_with(|| ident.clone()).clone());
     found
+}
+
+/// The first format string that captures `self`, unless a nested item may have one of its own.
+pub(crate) fn find_captured_self(body: TokenStream) -> Option<Literal> {
+    fn find(tokens: TokenStream, in_format: bool) -> Option<Literal> {
+        let mut name = String::new();
+        tokens.into_iter().find_map(|token| {
+            let before = std::mem::take(&mut name);
+            match token {
+                TokenTree::Ident(ident) => name = ident.to_string(),
+                TokenTree::Punct(punct) if punct.as_char() == '!' => name = before + "!",
+                TokenTree::Group(group) => {
+                    return find(group.stream(), FORMATTING.contains(&&*before));
+                }
+                TokenTree::Literal(literal) if in_format => {
+                    let text = literal.to_string().replace("{{", "");
+                    return (text.contains("{self}") || text.contains("{self:")).then_some(literal);
+                }
+                _ => {}
+            }
+            None
+        })
+    }
+    find_ident(body.clone(), "fn").is_none().then(|| find(body, false))?
 }
 
 /// The candidate that `name` is most likely a slip for.

@@ -71,8 +71,9 @@ pub(crate) struct Contents {
     pub(crate) borrow: Option<Span>,
     pub(crate) mutable_borrow: Option<Span>,
     pub(crate) has_impl_trait: bool,
-    /// The first segment of each path, which is where a type parameter would be.
-    heads: Vec<Ident>,
+    /// The first segment of each path, which is where a type parameter would be, and whether more
+    /// follow it.
+    heads: Vec<(Ident, bool)>,
 }
 
 pub(crate) fn contents(ty: &Type) -> Contents {
@@ -91,7 +92,12 @@ impl Visit<'_> for Contents {
             }
             Type::ImplTrait(_) => self.has_impl_trait = true,
             Type::Path(path) => {
-                self.heads.extend(path.path.segments.first().map(|head| head.ident.clone()));
+                self.heads.extend(
+                    path.path
+                        .segments
+                        .first()
+                        .map(|head| (head.ident.clone(), path.path.segments.len() > 1)),
+                );
             }
             // The borrows in these end with each call of the function.
             Type::FnPtr(_) => return,
@@ -123,7 +129,7 @@ pub(crate) fn borrow_in_value(output: &Type) -> Option<Span> {
 
 /// Whether the error of `output`, if it has one, is surely `'static`. `may_borrow` knows which
 /// names are type parameters without that bound.
-pub(crate) fn error_is_static(output: &Type, may_borrow: impl Fn(&Ident) -> bool) -> bool {
+pub(crate) fn error_is_static(output: &Type, may_borrow: impl Fn(&Ident, bool) -> bool) -> bool {
     let mut found = Contents::default();
     let value = value_of(output);
     match named_result(output) {
@@ -134,7 +140,10 @@ pub(crate) fn error_is_static(output: &Type, may_borrow: impl Fn(&Ident) -> bool
     }
     found.borrow.is_none()
         && !found.has_impl_trait
-        && !found.heads.iter().any(|head| head == "Self" || may_borrow(head))
+        && !found
+            .heads
+            .iter()
+            .any(|(head, has_member)| head == "Self" || may_borrow(head, *has_member))
 }
 
 /// The type as it can be written inside a body, where `impl Trait` has to be inferred.

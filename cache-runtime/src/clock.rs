@@ -5,6 +5,8 @@
 //! timeline read the coarse clock, which costs a fifth of the precise one.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicI64;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant, SystemTime};
 
 use once_cell::sync::Lazy;
@@ -112,6 +114,21 @@ pub(crate) fn is_well_before(deadline: Time) -> bool {
 /// Whether the system's clock has yet to reach `deadline`.
 pub(crate) fn system_is_before(deadline: Time) -> bool {
     is_well_before(deadline) || kernel::precise() < deadline
+}
+
+/// A time on the system's clock that one thread moves on and others check.
+#[derive(Default)]
+pub(crate) struct Deadline(AtomicI64);
+
+#[cfg_attr(not(feature = "remote"), expect(dead_code))]
+impl Deadline {
+    pub(crate) fn set_in(&self, duration: Duration) {
+        self.0.store(kernel::precise().plus(duration).0, SeqCst);
+    }
+
+    pub(crate) fn has_passed(&self) -> bool {
+        !system_is_before(Time(self.0.load(SeqCst)))
+    }
 }
 
 /// Whose time an entry ages by.

@@ -38,8 +38,8 @@ fn running() -> Option<Arc<Load>> {
 /// Keeps the value for its own caller alone, as a false `cache_if` does, and the values of all
 /// enclosing loads too.
 pub fn no_store() {
-    for load in innermost().iter().flat_map(|load| load.chain()) {
-        load.notes.lock().no_store = true;
+    if let Some(load) = innermost() {
+        load.keep_private();
     }
 }
 

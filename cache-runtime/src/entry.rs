@@ -5,6 +5,7 @@ use std::any::Any;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
@@ -16,6 +17,9 @@ use crate::tags::{Epoch, Kind, Label, Mark, Record};
 
 /// A heavier value is cloned after the lock on it is released, and not under that lock.
 pub(crate) const CLONED_IN_PLACE: usize = 4096;
+
+/// How long a value without a lifetime counts as just loaded.
+const JUST_LOADED: Duration = Duration::from_secs(1);
 
 pub(crate) type AnyValue = dyn Any + Send + Sync;
 
@@ -145,11 +149,14 @@ impl Meta {
         self.extra.as_ref()?.warm.as_ref()
     }
 
-    /// Whether a scope is keeping it past the age that others would accept. A value that was
-    /// never meant to outlive its load has no such age.
+    /// Whether a scope is keeping it past the age that others would accept.
     pub(crate) fn is_overdue(&self, clock: &Clock) -> bool {
+        // Only a value with `ttl = "request"` is not weighed, and its lifetime is the scope's.
+        let is_per_request = self.weight == 0;
+        let has_lifetime = self.keep_until() > self.loaded_at;
+        let until = if has_lifetime { self.keep_until() } else { self.loaded_at.plus(JUST_LOADED) };
         self.extra.as_ref().is_some_and(|extra| extra.overdue)
-            || (self.keep_until() > self.loaded_at && self.time(clock.now()) >= self.keep_until())
+            || (!is_per_request && self.time(clock.now()) >= until)
     }
 }
 

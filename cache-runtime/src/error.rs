@@ -41,8 +41,11 @@ pub enum Error {
     /// A load gathered more than 10,000 tags.
     #[error("the entry has more than 10,000 tags")]
     TooManyTags,
-    /// A value that was declared as a type parameter is a `Result`, whose `Err` would be stored.
-    #[error("the value is a `Result` that was not declared as one, so it is not cached")]
+    /// A value is a `Result`, whose `Err` would be stored: it was declared as a type parameter, or
+    /// given to `get_or_load` or `memoize`.
+    #[error(
+        "the value is a `Result` and is not cached; declare it as one, or use `try_get_or_load` or `try_memoize`"
+    )]
     UndeclaredResult,
     /// Two functions have one name. The later one stays out of the remote store.
     #[error("another cached function has the same name; give each its own `name`")]
@@ -58,7 +61,7 @@ pub enum Error {
     Codec(&'static str),
     /// The remote store failed.
     #[error("the remote store failed: {0}")]
-    Store(#[source] Arc<dyn std::error::Error + Send + Sync>),
+    Store(Arc<dyn std::error::Error + Send + Sync>),
     /// The remote store, or a body in the background, took too long.
     #[error("{0} timed out")]
     Timeout(&'static str),

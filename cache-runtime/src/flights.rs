@@ -11,6 +11,13 @@ use crate::sync::Mutex;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Ticket(u64);
 
+impl Ticket {
+    /// Whether the key had no other load when this one began.
+    pub(crate) fn is_first(self) -> bool {
+        self.0 == 1
+    }
+}
+
 /// A key's state while it has a load in flight. `K` is the key, `L` describes a load to those who
 /// might wait for it, and `O` tells them how it ended.
 struct Lane<K, L, O> {

@@ -5,13 +5,21 @@
 
 use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
 
 use futures_util::future::{Either, select};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 
+use crate::clock::{sleep, unless};
+
+#[derive(Debug)]
 pub(crate) struct Limit {
     permits: Arc<Semaphore>,
     queued: watch::Sender<usize>,
+    /// How many have been let through.
+    granted: AtomicU64,
 }
 
 pub(crate) struct Permit {
@@ -27,6 +35,7 @@ impl Limit {
         Self {
             permits: Arc::new(Semaphore::new(bodies.clamp(1, Semaphore::MAX_PERMITS))),
             queued: watch::Sender::new(0),
+            granted: AtomicU64::new(0),
         }
     }
 
@@ -35,6 +44,7 @@ impl Limit {
         held: Option<OwnedSemaphorePermit>,
         lender: Option<&Arc<Permit>>,
     ) -> Arc<Permit> {
+        self.granted.fetch_add(1, SeqCst);
         let loan = Arc::new(Semaphore::new(1));
         Arc::new(Permit { limit: Arc::clone(self), _held: held, lender: lender.cloned(), loan })
     }
@@ -66,6 +76,20 @@ impl Limit {
         match select(pin!(Arc::clone(&lender.loan).acquire_owned()), pin!(own)).await {
             Either::Left((loan, _)) => self.permit(loan.ok(), caller),
             Either::Right((own, _)) => self.permit(own.ok(), None),
+        }
+    }
+
+    /// For a body that holds a permit of another limit. Two limits that are taken in opposite
+    /// orders would wait for good, so if the queue stands still for `patience`, one goes ahead.
+    pub(crate) async fn acquire_or_go_ahead(self: &Arc<Self>, patience: Duration) -> Arc<Permit> {
+        let mut acquire = pin!(self.acquire(None));
+        loop {
+            let granted = self.granted.load(SeqCst);
+            if let Some(permit) = unless(sleep(patience), &mut acquire).await {
+                return permit;
+            } else if self.granted.compare_exchange(granted, granted + 1, SeqCst, SeqCst).is_ok() {
+                return self.permit(None, None);
+            }
         }
     }
 

@@ -1,9 +1,11 @@
 //! One run of a body, as seen by the calls nested in it and by those who wait for it.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
+
+use ahash::HashSet;
 
 use crate::entry::{AnyValue, Entry};
 use crate::function::Function;
@@ -41,6 +43,8 @@ pub(crate) struct Notes {
     /// It used a value that only its own scope may still use.
     pub(crate) overdue: bool,
     pub(crate) permit: Option<Arc<Permit>>,
+    /// The loads of other callers that the calls nested in it are waiting for.
+    awaited: Vec<Weak<Load>>,
 }
 
 impl Load {
@@ -111,6 +115,23 @@ impl Load {
         }
     }
 
+    /// For a nested call that got the failure of another's load.
+    pub(crate) fn inherit_from_failed(&self, failed: &Self) {
+        let (marks, no_store) = {
+            let notes = failed.notes.lock();
+            (notes.marks.as_slice().to_vec(), notes.no_store)
+        };
+        self.inherit(&failed.function, &marks);
+        if no_store {
+            self.keep_private();
+        }
+    }
+
+    /// Keeps the values of this load and of those around it for their own caller.
+    pub(crate) fn keep_private(&self) {
+        self.chain().for_each(|load| load.notes.lock().no_store = true);
+    }
+
     /// Whether no invalidation since it began covers it, as far as its marks are known yet.
     pub(crate) fn holds(&self) -> bool {
         let notes = self.notes.lock();
@@ -126,6 +147,45 @@ impl Load {
     /// The permit of the nearest body that holds one of `limit`.
     pub(crate) fn permit_of(&self, limit: &Arc<Limit>) -> Option<Arc<Permit>> {
         self.permits().find(|permit| Arc::ptr_eq(&permit.limit, limit))
+    }
+}
+
+/// A nested call's wait for another caller's load, as noted on the loads around that call.
+pub(crate) struct Awaiting<'a> {
+    parent: &'a Load,
+    leader: &'a Arc<Load>,
+}
+
+impl<'a> Awaiting<'a> {
+    pub(crate) fn new(parent: &'a Load, leader: &'a Arc<Load>) -> Self {
+        parent.chain().for_each(|load| load.notes.lock().awaited.push(Arc::downgrade(leader)));
+        Self { parent, leader }
+    }
+
+    /// Each wait is noted before it is checked, so of two that close a circle, one sees it.
+    pub(crate) fn is_circular(&self) -> bool {
+        let (mut seen, mut next) = (HashSet::default(), vec![Arc::clone(self.leader)]);
+        while let Some(load) = next.pop() {
+            if self.parent.chain().any(|ours| std::ptr::eq(ours, &raw const *load)) {
+                return true;
+            } else if seen.insert(Arc::as_ptr(&load)) {
+                next.extend(load.notes.lock().awaited.iter().filter_map(Weak::upgrade));
+            }
+        }
+        false
+    }
+}
+
+impl Drop for Awaiting<'_> {
+    fn drop(&mut self) {
+        for load in self.parent.chain() {
+            let awaited = &mut load.notes.lock().awaited;
+            if let Some(position) =
+                awaited.iter().position(|it| it.as_ptr() == Arc::as_ptr(self.leader))
+            {
+                awaited.swap_remove(position);
+            }
+        }
     }
 }
 

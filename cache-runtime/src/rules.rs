@@ -35,6 +35,14 @@ impl Rules {
         local_ttl: None,
     };
 
+    /// Whether an option is set that concerns only values which are shared between requests.
+    pub(crate) fn needs_ttl(&self) -> bool {
+        !self.grace().is_zero()
+            || self.none_ttl.is_some()
+            || self.jitter
+            || self.bg_update.is_some()
+    }
+
     /// How long after `ttl` a value answers at once.
     pub(crate) fn stale_window(&self) -> Duration {
         if self.fallback_first { self.swr.max(self.fallback) } else { self.swr }

@@ -63,6 +63,9 @@ pub(crate) trait Errand: Send + Sync {
     /// Replaces the stored value, or removes it if there is no new one.
     fn write<'a>(&'a mut self, value: Option<Written<'a>>) -> BoxFuture<'a, Result<(), Error>>;
 
+    /// Says that the load has failed, so other processes need not wait their turn to try.
+    fn leave_empty_handed(&mut self);
+
     /// Whether the store held anything for the key.
     fn found_any(&self) -> bool;
 }

@@ -72,6 +72,9 @@ impl Attribute {
             }
             (Self::Query, "exclude") => "`exclude` is an option of `#[cache_proxy]`; to leave an argument out of the key, write `skip(..)`".into(),
             (Self::Query | Self::Proxy, "local_ttl") => r#"`local_ttl` is a setting of `remote`; write `remote(local_ttl = "5s")`"#.into(),
+            (Self::Query | Self::Proxy, "time" | "expire" | "expires" | "lifetime" | "duration") => {
+                format!(r#"`#[{}]` has no option `{name}`; the lifetime is `ttl`, as in `ttl = "30s"`"#, self.name())
+            }
             _ => format!("`#[{}]` has no option `{name}`; {}", self.name(), suggestion(&text, &options, "options")),
         };
         Err(Error::new(name.span(), message))
@@ -216,6 +219,14 @@ impl Value<'_> {
         };
         match bare(&expr) {
             Expr::Lit(ExprLit { lit: Lit::Str(text), .. }) if !text.value().is_empty() => Ok(expr),
+            Expr::Path(path)
+                if path.path.segments.first().is_some_and(|head| head.ident == "Self") =>
+            {
+                Err(Error::new_spanned(
+                    expr,
+                    "a prefix is the same for every `Self`; name the type here, or write the string",
+                ))
+            }
             Expr::Path(path) if is_constant(&path.path) => Ok(expr),
             Expr::Macro(_) => Ok(expr),
             _ => Err(Error::new_spanned(
@@ -272,7 +283,11 @@ impl Value<'_> {
         let expr = self.expr()?;
         match bare(&expr) {
             Expr::Array(array) => Ok(array.elems.iter().cloned().collect()),
-            _ => Err(Error::new_spanned(expr, self.expected("a list in brackets"))),
+            _ => Err(Error::new_spanned(
+                expr,
+                self.expected("a list in brackets")
+                    + "; for any number of them, a read's body calls `control::add_tag`, and a write's `Cache::current().invalidate_tag`",
+            )),
         }
     }
 

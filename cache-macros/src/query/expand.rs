@@ -176,15 +176,17 @@ impl Query<'_> {
                 code!(.fallback_if_fallible((&&__cache_returns.error()).cache_covers(#runtime::of::<#result>()), #value))
             }));
         }
-        if types::error_is_static(&self.function.output, |name| self.may_borrow(name)) {
+        if types::error_is_static(&self.function.output, |name, has_member| {
+            self.may_borrow(name, has_member)
+        }) {
             shape.extend(code!(.shared_error((&&__cache_returns.error()).cache_share())));
         }
         shape
     }
 
     /// Whether `name` may be a type parameter that is not `'static`. Outside a proxy, those of the
-    /// `impl` cannot be seen, and are known by their look.
-    fn may_borrow(&self, name: &Ident) -> bool {
+    /// `impl` cannot be seen, and are known by their look: one letter, or a `Name::Member`.
+    fn may_borrow(&self, name: &Ident, has_member: bool) -> bool {
         let generics = &self.function.item.sig.generics;
         if let Some(parameter) = generics.type_params().find(|it| it.ident == *name) {
             let predicates = generics.where_clause.iter().flat_map(|clause| &clause.predicates);
@@ -201,9 +203,11 @@ impl Query<'_> {
                 |bound| matches!(bound, TypeParamBound::Lifetime(it) if it.ident == "static"),
             );
         }
-        match self.block {
-            Some(block) => block.type_parameters.contains(name),
-            None => name.to_string().trim_end_matches(char::is_numeric).len() == 1,
+        if let Some(block) = self.block {
+            return block.type_parameters.contains(name);
         }
+        let name = name.to_string();
+        name.starts_with(char::is_uppercase)
+            && (has_member || name.trim_end_matches(char::is_numeric).len() == 1)
     }
 }

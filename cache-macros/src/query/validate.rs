@@ -6,8 +6,8 @@ use syn::{Error, Result};
 use super::Query;
 use crate::function::{Input, Passing};
 use crate::options::string;
-use crate::tokens::suggestion;
-use crate::{emit, types};
+use crate::tokens::{find_captured_self, suggestion};
+use crate::{emit, tags, types};
 
 const WRITING_VERBS: &[&str] =
     &["create", "insert", "update", "upsert", "delete", "remove", "save", "set", "add"];
@@ -22,6 +22,7 @@ impl Query<'_> {
             self.check_skip()?;
         }
         self.check_key()?;
+        tags::check_prefix(&self.options, self.function)?;
         self.check_value()?;
         self.check_background()?;
         let options = &self.options;
@@ -131,7 +132,7 @@ impl Query<'_> {
                 .borrow
                 .is_some()
             {
-                "a borrow inside another type cannot be made owned; take `&T`, `Option<&T>` or an owned type"
+                "only an outermost `&` or `Option<&T>` can be made owned; replace the borrow inside with an owned type, as in `&[String]` for `&[&str]`"
             } else {
                 continue;
             };
@@ -147,6 +148,13 @@ impl Query<'_> {
             );
             return Err(Error::new_spanned(ty, message));
         }
-        Ok(())
+        // The body gets its receiver under another name, which cannot be put into a string.
+        let captured =
+            self.function.receiver.as_ref().and(find_captured_self(self.function.body.clone()));
+        let Some(format) = captured else { return Ok(()) };
+        let message = format!(
+            r#"with `{option}`, a format string cannot capture `self`; pass it after the string, as in `"{{:?}}", self`"#
+        );
+        Err(Error::new(format.span(), message))
     }
 }

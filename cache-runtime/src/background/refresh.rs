@@ -2,6 +2,7 @@
 
 use std::pin::pin;
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::sync::oneshot;
 use tracing::Span;
@@ -12,8 +13,8 @@ use crate::clock::{sleep, unless};
 use crate::error::Error;
 use crate::stats::{Counter, Phase};
 
-/// After `max_wait` another load may start. A hung one is dropped after this many times as long.
-const HANG_FACTOR: u32 = 10;
+/// After `max_wait` another load may start. A hung one is dropped this much later.
+const HANG_LIMIT: Duration = Duration::from_mins(5);
 
 /// The ticket for a background load, unless the key has a load in flight. `call` is detached.
 pub(super) fn lead(call: &Arc<Call>, purpose: Purpose) -> Option<Loading> {
@@ -43,8 +44,7 @@ pub(super) fn spawn(loading: Loading, job: &mut Job, cause: Span) -> oneshot::Re
         let mut result = unless(sleep(call.rules.max_wait), &mut reload).await;
         if result.is_none() {
             step_down();
-            result =
-                unless(sleep(call.rules.max_wait.saturating_mul(HANG_FACTOR - 1)), reload).await;
+            result = unless(sleep(HANG_LIMIT), reload).await;
         }
         match result {
             Some(Ok(())) => drop(updated.send(())),

@@ -76,6 +76,7 @@ impl CacheBuilder {
     }
 
     /// Makes the cache. It needs no runtime: background work starts with the first call in one.
+    #[must_use = "the attributes use a cache only after `install`, or inside `enter`"]
     pub fn build(self) -> Cache {
         Cache { handle: Handle::new(self.settings, self.clock, self.tier) }
     }

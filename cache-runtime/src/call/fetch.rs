@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::entries::{Draft, Life, weight_of};
 use super::{Found, Loading, Purpose, Values};
 use crate::error::Error;
+use crate::flights::Ticket;
 use crate::load::{Answer, Ending};
 use crate::stats::{Counter, Phase};
 use crate::tier::{Fetched, Reach, Wish};
@@ -53,7 +54,10 @@ impl Loading {
             self.spare = Some(answer);
             return None;
         }
-        self.settle(Ending::Value(answer.clone()), Some(&answer.entry), now);
+        // A mere look must not overtake a load that is bringing something newer.
+        if purpose != Purpose::Peek || self.ticket.is_some_and(Ticket::is_first) {
+            self.settle(Ending::Value(answer.clone()), Some(&answer.entry), now);
+        }
         Some(Found { is_stale, ..Found::new(answer, Counter::Remote) })
     }
 

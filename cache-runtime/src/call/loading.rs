@@ -7,7 +7,6 @@ use tracing::instrument::{Instrument, Instrumented};
 use tracing::{Span, info_span};
 
 use super::{Call, Found, Values};
-use crate::clock::{sleep, unless};
 use crate::context::{Context, Within};
 use crate::entry::Warm;
 use crate::error::Error;
@@ -41,13 +40,11 @@ impl Frame {
         let mut permit = limit.try_acquire(callers.as_ref());
         let queues = permit.is_none();
         if queues {
-            let acquire = limit.acquire(callers.as_ref());
-            permit = if callers.is_none() && self.load.permits().next().is_some() {
-                // Two limits that are taken in opposite orders would otherwise wait for good.
-                unless(sleep(self.call.rules.max_wait), acquire).await
+            permit = Some(if callers.is_none() && self.load.permits().next().is_some() {
+                limit.acquire_or_go_ahead(self.call.rules.max_wait).await
             } else {
-                Some(acquire.await)
-            };
+                limit.acquire(callers.as_ref()).await
+            });
         }
         self.load.notes.lock().permit = permit;
         queues
@@ -70,7 +67,7 @@ impl Drop for Frame {
 pub(crate) enum Purpose {
     /// A caller needs it.
     Call,
-    /// `peek` will take it from the remote store, but not from the body.
+    /// It is wanted from the remote store, or else not at all.
     Peek,
     /// It is being given by `set`.
     Set,

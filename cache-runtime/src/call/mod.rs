@@ -39,11 +39,13 @@ pub struct Plan {
     pub rules: Rules,
     pub(crate) labels: Vec<Label>,
     pub(crate) route: Option<Arc<Route>>,
+    pub(crate) limit: Option<Arc<Limit>>,
 }
 
 #[doc(hidden)]
 impl Plan {
-    pub(crate) const EMPTY: Self = Self { rules: Rules::DEFAULT, labels: Vec::new(), route: None };
+    pub(crate) const EMPTY: Self =
+        Self { rules: Rules::DEFAULT, labels: Vec::new(), route: None, limit: None };
 
     pub fn tag<T: Display + ?Sized>(&mut self, tag: &T) {
         self.labels.push(Label::new(Kind::Tag, tag.to_string()));
@@ -83,7 +85,7 @@ pub(crate) struct Description<'a> {
 impl Call {
     pub(crate) fn new(description: Description<'_>) -> Arc<Self> {
         let Description { cache, kind, origin, key, plan, bypass, fault } = description;
-        let Plan { rules, labels, route } = plan;
+        let Plan { rules, labels, route, limit } = plan;
         let context = Context::current();
         let engine = Arc::clone(&context.cache(cache).engine);
         engine.keep_up();
@@ -111,7 +113,8 @@ impl Call {
             .chain(labels)
             .map(|label| Mark::new(engine.tags.record(label)))
             .collect();
-        let limit = rules.concurrency.map(|bodies| engine.functions.limit(&function, bodies));
+        let limit = limit
+            .or_else(|| rules.concurrency.map(|bodies| engine.functions.limit(&function, bodies)));
         Arc::new(Self {
             engine,
             context,

@@ -11,7 +11,7 @@ use crate::error::Error;
 use crate::load::{Answer, Ending};
 use crate::memory::Displaced;
 use crate::stats::{Counter, Phase};
-use crate::tier::{Reach, Written};
+use crate::tier::{Landing, Reach, Written};
 
 /// What an `Err` means for the key's old value.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -71,19 +71,23 @@ impl Loading {
             });
             written = Box::pin(self.write_remote(value)).await;
         }
+        // Queued before memory is written, as the remote half of any invalidation is.
+        let announcement = self.announce();
         self.write_local(values, value, now, terms);
-
-        let call = &self.frame.call;
-        if self.frame.load.refresh > 0
-            && let Some((tier, address)) = call.engine.tier.as_deref().zip(call.address())
-        {
-            let announcement = tier.invalidate(vec![address.clone()], Reach::Processes);
-            // A store that has just failed must not cost the call a second timeout.
-            if written.is_ok() {
-                written = announcement.await;
-            }
+        // A store that has just failed must not cost the call a second timeout.
+        if let Some(announcement) = announcement.filter(|_| written.is_ok()) {
+            written = announcement.await;
         }
         fault.map_or(written, Err)
+    }
+
+    /// Tells other processes that a `refresh` or a `set` has replaced the value.
+    fn announce(&self) -> Option<Landing> {
+        let call = &self.frame.call;
+        let (tier, address) = (call.engine.tier.as_deref()?, call.address()?);
+        // This call may do without the store, where another query for its key does not.
+        let reach = if self.errand.is_some() { Reach::Processes } else { Reach::Both };
+        (self.frame.load.refresh > 0).then(|| tier.invalidate(vec![address.clone()], reach))
     }
 
     /// `None` keeps the value for its own caller.
@@ -187,8 +191,17 @@ impl Loading {
         });
         let mut displaced = Displaced::default();
 
+        let is_refresh = load.refresh > 0;
+        if is_refresh && call.request_flights.is_some() {
+            // Another query may be loading this key for all requests.
+            drop(engine.flights(key.hash).annul(key.hash, key, || {}));
+        }
+        if engine.tags.is_doubted(load.stamp()) {
+            // Keeps the value from lasting in the scopes of this load's callers.
+            engine.tags.invalidate_key(key.hash);
+        }
+
         let waiters = call.flights(key).settle(key.hash, key, ticket, |counts| {
-            let is_refresh = load.refresh > 0;
             if !is_refresh && (!counts || call.rules.ttl.is_none()) {
                 return;
             }
@@ -240,6 +253,9 @@ impl Loading {
     fn fail_with(&mut self, verdict: Verdict, error: Option<Arc<AnyValue>>) -> Option<Found> {
         self.end_body(verdict != Verdict::Decline);
         let (call, coverable) = (Arc::clone(&self.frame.call), verdict == Verdict::Cover);
+        if let Some(errand) = &mut self.errand {
+            errand.leave_empty_handed();
+        }
         let spare = self.spare.take().filter(|_| coverable);
         let failed = Ending::Failed { error, coverable, spare: spare.clone() };
         match verdict {
@@ -253,12 +269,11 @@ impl Loading {
 
     fn drop_old_value(&mut self, call: &Call, ending: Ending) {
         let is_stored = self.errand.as_ref().is_some_and(|errand| errand.found_any());
-        if let Some((tier, address)) = call.engine.tier.as_deref().zip(call.address()) {
-            if self.frame.load.refresh > 0 {
-                drop(tier.invalidate(vec![address.clone()], Reach::Processes));
-            } else if is_stored {
-                drop(tier.invalidate(vec![address.clone()], Reach::Store));
-            }
+        if self.announce().is_none()
+            && is_stored
+            && let Some((tier, address)) = call.engine.tier.as_deref().zip(call.address())
+        {
+            drop(tier.invalidate(vec![address.clone()], Reach::Store));
         }
         self.settle(ending, None, call.engine.clock.now());
     }

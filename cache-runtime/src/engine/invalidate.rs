@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::Engine;
 use crate::entry::{Entry, Meta};
 use crate::error::Error;
-use crate::key::OwnedKey;
+use crate::key::{KeyRef, KeyWords, OwnedKey};
 use crate::memory::Displaced;
 use crate::tags::{Epoch, Kind, Label};
 use crate::tier::{Landing, Reach};
@@ -18,6 +18,9 @@ pub(crate) enum Target {
     Label(Label),
     /// One call in this process. Elsewhere it goes by a label of [`Kind::Call`].
     Key(OwnedKey),
+    /// One key of the function API, with values of any type. Which types there are is looked up
+    /// only when this applies, since a transaction may see the first query of a type.
+    FamilyKey(&'static str, KeyWords),
     /// Every entry whose load began at this epoch or later, and every load in flight.
     LoadedSince(Epoch),
 }
@@ -69,6 +72,11 @@ impl Engine {
             match target {
                 Target::Label(label) => self.invalidate_label(label),
                 Target::Key(key) => self.invalidate_key(key),
+                Target::FamilyKey(family, words) => {
+                    for kind in self.functions.kinds_of(family) {
+                        self.invalidate_key(&KeyRef::new(kind, words).to_owned());
+                    }
+                }
                 Target::LoadedSince(_) => {}
             }
         }

@@ -100,7 +100,7 @@ struct Known {
 
 pub(crate) struct Functions {
     known: ReadMostly<Known>,
-    limits: Mutex<HashMap<LimitOwner, Arc<Limit>>>,
+    limits: Mutex<HashMap<(LimitOwner, Option<usize>), Arc<Limit>>>,
     tags: Arc<Tags>,
     recorder: Arc<Recorder>,
 }
@@ -180,12 +180,13 @@ impl Functions {
         }
     }
 
-    /// The limit that `function` shares. The first call to ask for it sets its size.
+    /// The limit that `function` shares. An attribute's first call sets its size. Queries that
+    /// give different sizes have nothing to do with each other.
     pub(crate) fn limit(&self, function: &Function, bodies: usize) -> Arc<Limit> {
         let mut limits = self.limits.lock();
         Arc::clone(
             limits
-                .entry(function.limit_owner.clone())
+                .entry((function.limit_owner.clone(), function.family.map(|_| bodies)))
                 .or_insert_with(|| Arc::new(Limit::new(bodies))),
         )
     }

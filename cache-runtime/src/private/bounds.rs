@@ -11,7 +11,8 @@ use crate::tier::Codec;
 #[diagnostic::on_unimplemented(
     message = "`{Self}` cannot be part of a cache key, because it is not `Serialize`",
     label = "not `Serialize`",
-    note = "derive `serde::Serialize` for it, leave the argument out with `skip(..)`, or give the whole key with `key = ..`"
+    note = "derive `serde::Serialize` for it, leave the argument out with `skip(..)`, or give the whole key with `key = ..`",
+    note = "a type parameter needs the bound `serde::Serialize`"
 )]
 pub trait KeyPart {
     fn write_to(&self, key: &mut KeyWriter);
@@ -33,7 +34,8 @@ pub fn key_part<T: KeyPart + ?Sized>(key: &mut KeyWriter, part: &T) {
 #[diagnostic::on_unimplemented(
     message = "`{Self}` cannot be cached, because it is not `Clone + Send + Sync + 'static`",
     label = "every caller gets a clone of this value",
-    note = "derive `Clone` for it, or return it in an `Arc`"
+    note = "if it lacks `Clone`, derive that or return it in an `Arc`; an `Rc` or a `Cell` inside it must become an `Arc` or a `Mutex`",
+    note = "a type parameter needs the bounds `Clone + Send + Sync + 'static`"
 )]
 pub trait Cacheable: Sized {
     fn plain() -> Returns<Self, Self, Infallible>;

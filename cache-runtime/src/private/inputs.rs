@@ -63,7 +63,7 @@ impl<T> Clone for Repeated<T> {
 #[diagnostic::on_unimplemented(
     message = "a refresh in the background needs its own `{Self}`, but that is not `ToOwned + Send + Sync + 'static`",
     label = "this borrow ends with the call",
-    note = "derive `Clone` for it, or pass it in an `Arc`; or remove `swr`, `fallback_first` and `bg_update`"
+    note = "pass it in an `Arc`, or derive `Clone` if it is a type of yours; or remove `swr`, `fallback_first` and `bg_update`"
 )]
 pub trait OwnableArgument {
     fn own(&self) -> Owned<Self>;

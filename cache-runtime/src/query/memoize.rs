@@ -15,7 +15,13 @@ use crate::Cache;
 use crate::call::{Returns, Shape};
 use crate::error::Error;
 use crate::key::{KeyWriter, Parts};
+use crate::limit::Limit;
 use crate::stats::Phase;
+
+fn unique() -> u64 {
+    static NEXT: AtomicU64 = AtomicU64::new(0);
+    NEXT.fetch_add(1, Relaxed)
+}
 
 enum Closures {}
 
@@ -27,6 +33,8 @@ impl Family for Closures {
 pub struct Memoized<A, R, K = ByArgument> {
     call: Arc<dyn Fn(A, Parts) -> BoxFuture<'static, R> + Send + Sync>,
     key: K,
+    /// Whether other processes have the same closure, so that no number of this one's may be in a key.
+    is_shared: bool,
 }
 
 /// The key of a [`Memoized`] is its argument.
@@ -100,11 +108,10 @@ fn memoize<
     Fut: Future<Output = R> + Send + 'static,
 >(
     cache: &Cache,
-    settings: Settings,
+    mut settings: Settings,
     mut shape: Shape<R, T, E>,
     closure: impl Fn(A) -> Fut + Send + Sync + 'static,
 ) -> Memoized<A, R> {
-    static NEXT: AtomicU64 = AtomicU64::new(0);
     let identity = match (&settings.name, shape.values.codec) {
         (Some(name), Some(_)) => Parts::new(|key| key.write(name)),
         (_, codec) => {
@@ -116,9 +123,11 @@ fn memoize<
                 );
                 cache.handle.engine.recorder.fault(None, Phase::Key, cause);
             }
-            Parts::new(|key| key.write(&NEXT.fetch_add(1, Relaxed)))
+            Parts::new(|key| key.write(&unique()))
         }
     };
+    let is_shared = shape.values.codec.is_some();
+    settings.limit = settings.rules.concurrency.map(|closures| Arc::new(Limit::new(closures)));
     let (shared, closure) = (Arc::new((cache.clone(), settings)), Arc::new(closure));
     let call = move |argument: A, parts: Parts| -> BoxFuture<'static, R> {
         let key =
@@ -132,7 +141,7 @@ fn memoize<
                 .await
         })
     };
-    Memoized { call: Arc::new(call), key: ByArgument }
+    Memoized { call: Arc::new(call), key: ByArgument, is_shared }
 }
 
 impl<A, R> Memoized<A, R> {
@@ -142,10 +151,13 @@ impl<A, R> Memoized<A, R> {
         self,
         key: impl Fn(&A) -> K + Send + Sync + 'static,
     ) -> Memoized<A, R, ByClosure<A>> {
-        Memoized {
-            call: self.call,
-            key: ByClosure(Arc::new(move |argument, writer| writer.write(&key(argument)))),
-        }
+        // Clones of `self` go on with keys that mean something else.
+        let version = (!self.is_shared).then(unique);
+        let write = move |argument: &A, writer: &mut KeyWriter| {
+            writer.write(&version);
+            writer.write(&key(argument));
+        };
+        Memoized { call: self.call, key: ByClosure(Arc::new(write)), is_shared: self.is_shared }
     }
 
     /// Calls the closure, unless the cache has the answer.
@@ -174,7 +186,7 @@ impl<A> Clone for ByClosure<A> {
 
 impl<A, R, K: Clone> Clone for Memoized<A, R, K> {
     fn clone(&self) -> Self {
-        Self { call: Arc::clone(&self.call), key: self.key.clone() }
+        Self { call: Arc::clone(&self.call), key: self.key.clone(), is_shared: self.is_shared }
     }
 }
 

@@ -2,9 +2,11 @@
 
 use std::fmt;
 use std::marker::PhantomData;
+use std::sync::Arc;
 
 use super::typed::{AnyError, AnyValue, Foreground};
 use crate::call::Plan;
+use crate::limit::Limit;
 use crate::rules::Rules;
 use crate::tags::{Kind, Label};
 
@@ -15,15 +17,41 @@ pub(super) struct Settings {
     pub(super) prefix: Option<String>,
     pub(super) name: Option<String>,
     pub(super) tags: Vec<String>,
+    /// In place of the one that goes by the name.
+    pub(super) limit: Option<Arc<Limit>>,
 }
 
 impl Settings {
+    /// These over a policy's. The options that change a query's type cannot be set yet.
+    pub(super) fn over(self, policy: Self) -> Self {
+        fn chosen<T: PartialEq>(own: T, unset: &T, policy: T) -> T {
+            if own == *unset { policy } else { own }
+        }
+        let (own, unset, rules) = (self.rules, Rules::DEFAULT, policy.rules);
+        Self {
+            rules: Rules {
+                ttl: own.ttl.or(rules.ttl),
+                jitter: own.jitter || rules.jitter,
+                fallback: chosen(own.fallback, &unset.fallback, rules.fallback),
+                concurrency: own.concurrency.or(rules.concurrency),
+                max_wait: chosen(own.max_wait, &unset.max_wait, rules.max_wait),
+                local_ttl: own.local_ttl.or(rules.local_ttl),
+                ..rules
+            },
+            prefix: self.prefix.or(policy.prefix),
+            name: self.name.or(policy.name),
+            tags: [policy.tags, self.tags].concat(),
+            limit: policy.limit,
+        }
+    }
+
     pub(super) fn prefix(&self) -> &str {
         self.prefix.as_deref().unwrap_or_default()
     }
 
     pub(super) fn write_plan(&self, plan: &mut Plan) {
         plan.rules = self.rules.clone();
+        plan.limit.clone_from(&self.limit);
         plan.labels.push(Label::new(Kind::Prefix, self.prefix()));
         self.tags.iter().for_each(|tag| plan.tag(tag));
     }
@@ -51,8 +79,13 @@ pub struct Policy<M = Foreground, V = AnyValue, E = AnyError> {
 impl Policy {
     /// The default options.
     pub fn new() -> Self {
-        let settings =
-            Settings { rules: Rules::DEFAULT, prefix: None, name: None, tags: Vec::new() };
+        let settings = Settings {
+            rules: Rules::DEFAULT,
+            prefix: None,
+            name: None,
+            tags: Vec::new(),
+            limit: None,
+        };
         Self { settings, value: AnyValue, error: AnyError, mode: PhantomData }
     }
 }
@@ -196,8 +229,8 @@ macro_rules! options {
                     self.set_option(|it| it.rules.bg_update = Some(pace))
                 }
 
-                /// At most this many loaders with one name run at once. The first call with that
-                /// name sets the number, and zero counts as one.
+                /// At most this many loaders run at once: of one memoized closure, or of all queries
+                /// with this number and one name. Zero counts as one.
                 pub fn concurrency(self, loaders: usize) -> Self {
                     self.set_option(|it| it.rules.concurrency = Some(loaders))
                 }

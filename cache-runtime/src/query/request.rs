@@ -10,8 +10,9 @@ use crate::call::{Call, Shape};
 use crate::engine::Target;
 use crate::error::Error;
 use crate::function::Origin;
-use crate::key::{Key, KeyRef, KeyWriter, Parts};
+use crate::key::{Key, KeyWords, KeyWriter, Parts};
 use crate::read::{self, Caller};
+use crate::stats::Phase;
 
 /// Calls in different families never share an entry.
 pub(super) trait Family: 'static {
@@ -69,6 +70,11 @@ impl Request<'_> {
             Ok(value) => return (returns.join)(Ok(value)),
             Err(call) => call,
         };
+        let rules = &self.settings.rules;
+        if rules.ttl.is_none() && (rules.needs_ttl() || shape.values.codec.is_some()) {
+            let cause = "`swr`, `none_ttl`, `jitter`, `fallback`, `bg_update` and `remote` do nothing without a `ttl`";
+            call.fault(Phase::Key, Error::Config(cause.into()));
+        }
         read::run(call, shape, loader, |loader| loader(), detach).await
     }
 
@@ -87,12 +93,11 @@ impl Request<'_> {
             .tier
             .as_ref()
             .map(|tier| tier.address(self.settings.prefix(), F::NAME, Key::new(F::NAME, words)));
-        let keys = engine
-            .functions
-            .kinds_of(F::NAME)
+        Ok(address
+            .map(Target::Label)
             .into_iter()
-            .map(|kind| KeyRef::new(kind, words).to_owned());
-        Ok(address.map(Target::Label).into_iter().chain(keys.map(Target::Key)).collect())
+            .chain([Target::FamilyKey(F::NAME, KeyWords::new(words))])
+            .collect())
     }
 }
 

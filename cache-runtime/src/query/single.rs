@@ -12,6 +12,7 @@ use crate::background::{Detach, Never};
 use crate::call::Returns;
 use crate::error::Error;
 use crate::key::Parts;
+use crate::stats::Counter;
 use crate::{Cache, peek, read};
 
 enum Queries {}
@@ -64,19 +65,18 @@ impl Cache {
     }
 
     /// Starts a query for `args` under `prefix`. Several arguments are passed as a tuple.
+    ///
+    /// Types count: `&7`, which is an `i32`, is another key than `&7_u64`.
     pub fn query_args(&self, prefix: impl Into<String>, args: &(impl Serialize + ?Sized)) -> Query {
         self.query(args).prefix(prefix)
     }
 }
 
 impl Query {
-    /// Takes the options from `policy`. The query's own prefix, name and tags stay; set any other
-    /// option after this.
+    /// Takes from `policy` the options that the query has not set, and adds its tags.
     pub fn policy<M, V: Clone, E: Clone>(self, policy: &Policy<M, V, E>) -> Query<M, V, E> {
-        let (own, mut policy) = (self.policy.settings, policy.clone());
-        policy.settings.prefix = own.prefix.or(policy.settings.prefix);
-        policy.settings.name = own.name.or(policy.settings.name);
-        policy.settings.tags.extend(own.tags);
+        let mut policy = policy.clone();
+        policy.settings = self.policy.settings.over(policy.settings);
         Query { subject: self.subject, policy }
     }
 }
@@ -103,7 +103,7 @@ impl<M, V, E> Query<M, V, E> {
         self
     }
 
-    /// The cached value, as [`peek`] would find it.
+    /// The cached value, as [`peek`] would find it. `None` counts as a miss.
     pub async fn get<T: Clone + Send + Sync + 'static>(self) -> Option<T>
     where
         V: ValueOptions<T>,
@@ -115,12 +115,19 @@ impl<M, V, E> Query<M, V, E> {
             std::future::pending,
             Never,
         );
-        peek(load).await.map(|Ok(value)| value)
+        let found = peek(load).await.map(|Ok(value)| value);
+        if found.is_none()
+            && let Ok(call) = subject.request(&settings).describe::<Queries, T>()
+        {
+            let how = if call.cached_key().is_some() { Counter::Miss } else { Counter::Bypassed };
+            call.function.tally.count(how);
+        }
+        found
     }
 
     /// Puts `value` in every tier. It wins over a load in flight, and other processes lose the
-    /// key's values of other types. Where nothing may be written, as
-    /// in a [`transaction`](crate::transaction), it invalidates the key instead.
+    /// key's values of other types. Where nothing may be written, as in a
+    /// [`transaction`](crate::transaction) or with neither `ttl` nor scope, it invalidates the key.
     ///
     /// # Errors
     ///

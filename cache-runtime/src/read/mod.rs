@@ -19,7 +19,7 @@ use crate::engine::Handle;
 use crate::entry::{AnyValue, Entry};
 use crate::error::{Error, guard};
 use crate::function::Origin;
-use crate::key::{KeyRef, KeyWriter};
+use crate::key::{KeyRef, KeyWriter, OwnedKey};
 use crate::stats::{Counter, Phase};
 use crate::transaction;
 
@@ -122,26 +122,36 @@ async fn find(call: &Arc<Call>, values: &dyn Values, can_detach: bool) -> Step {
         if call.is_reentrant() {
             return Step::Uncached;
         } else if probe.is_some() {
-            break Loading::alone(call, key, Purpose::Peek);
+            return Box::pin(peek_remote(call, key, values))
+                .await
+                .map_or(Step::Uncached, Step::Answer);
         }
         // 3. A load in flight.
         match waiter.join(call, key) {
             Joined::Lead(loading) => break loading,
             Joined::Wait { leader, waiting } => {
+                // A refresh is not waited for while the store has the stale value that memory lacks.
+                if leader.background
+                    && may_be_stale
+                    && let Some(found) = Box::pin(peek_remote(call, key, values)).await
+                {
+                    return Step::Answer(found);
+                }
                 match Box::pin(waiter.wait(call, key, leader, waiting)).await {
                     Some(Received::Value(found)) => return Step::Answer(found),
                     Some(Received::Error(error)) => return Step::Error(error),
+                    Some(Received::Deadlock) => return Step::Uncached,
                     None => {}
                 }
             }
         }
     };
     // 4. The remote store, and else 5. the body.
-    match loading.prepare(values, may_be_stale).await {
-        Some(found) => Step::Answer(found),
-        None if probe.is_some() => Step::Uncached,
-        None => Step::Load(loading),
-    }
+    loading.prepare(values, may_be_stale).await.map_or_else(|| Step::Load(loading), Step::Answer)
+}
+
+async fn peek_remote(call: &Arc<Call>, key: &OwnedKey, values: &dyn Values) -> Option<Found> {
+    Loading::alone(call, key, Purpose::Peek).prepare(values, true).await
 }
 
 /// The frame for a body that runs uncached, which is where `peek` stops.
@@ -152,7 +162,7 @@ async fn uncached(call: &Arc<Call>) -> Frame {
     }
 }
 
-/// Answers a call that [`lookup`] could not. `body` makes the body's future from `inputs`, and
+/// Answers a call that `lookup` could not. `body` makes the body's future from `inputs`, and
 /// `detach` a job that runs it in the background.
 ///
 /// The box keeps the body, and all of this, out of the future of a call that hits.

@@ -10,7 +10,7 @@ use crate::entry::AnyValue;
 use crate::flights::Waiting;
 use crate::key::OwnedKey;
 use crate::limit::Limit;
-use crate::load::{Ending, Load};
+use crate::load::{Awaiting, Ending, Load};
 use crate::stats::Counter;
 use crate::tags::Epoch;
 
@@ -21,6 +21,8 @@ const PATIENCE: u8 = 4;
 pub(super) enum Received {
     Value(Found),
     Error(Arc<AnyValue>),
+    /// The load is itself waiting for one of the bodies around this call.
+    Deadlock,
 }
 
 /// What one caller has been through.
@@ -57,11 +59,15 @@ impl Waiter {
         leader: Arc<Load>,
         mut waiting: Waiting<(Arc<Load>, Ending)>,
     ) -> Option<Received> {
+        let awaiting = call.context.load.as_ref().map(|parent| Awaiting::new(parent, &leader));
+        if awaiting.as_ref().is_some_and(Awaiting::is_circular) {
+            return Some(Received::Deadlock);
+        }
         let patience = async {
             unless(sleep(call.rules.max_wait), blocks_on_our_permit(call, &leader)).await;
         };
         let Some(outcome) = unless(patience, waiting.outcome()).await else {
-            self.given_up_on = Some(leader);
+            self.given_up_on = Some(Arc::clone(&leader));
             return None;
         };
         let (load, ending) = outcome?;
@@ -81,8 +87,7 @@ impl Waiter {
                 }
                 self.setbacks += PATIENCE / 2;
                 if let Some(parent) = &call.context.load {
-                    let marks = load.notes.lock().marks.as_slice().to_vec();
-                    parent.inherit(&load.function, &marks);
+                    parent.inherit_from_failed(&load);
                 }
                 let fallback =
                     || call.reader(key).fallback(&call.rules, spare, Counter::FailedWait);

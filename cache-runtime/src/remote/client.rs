@@ -1,8 +1,9 @@
 //! One cache's use of its store: guarded operations, and invalidations until they land.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::time::Duration;
 
 use super::breaker::{Breaker, backoff, bounded};
 use super::message::Message;
@@ -16,7 +17,7 @@ use crate::tasks::Post;
 use crate::tier::{Landing, Reach, Services};
 
 /// Labels in one operation, so that a large invalidation blocks the store for no long time.
-const BATCH: usize = 512;
+const MAX_BATCH: usize = 512;
 
 pub(super) struct Client<S> {
     pub(super) store: S,
@@ -27,6 +28,7 @@ pub(super) struct Client<S> {
     pub(super) node: u64,
     /// Set once a subscription has been made.
     pub(super) has_broadcast: AtomicBool,
+    batch_size: AtomicUsize,
     breaker: Breaker,
     mender: Post,
 }
@@ -41,6 +43,7 @@ impl<S: Store> Client<S> {
             outbox: Outbox::default(),
             node,
             has_broadcast: AtomicBool::new(false),
+            batch_size: AtomicUsize::new(MAX_BATCH),
             breaker: Breaker::default(),
             mender: Post::default(),
         }
@@ -77,48 +80,50 @@ impl<S: Store> Client<S> {
     }
 
     pub(super) fn invalidate(self: Arc<Self>, labels: Vec<Label>, reach: Reach) -> Landing {
-        /// Hands the notice to the background unless it has landed, however the caller ends.
-        struct Sending<S: Store>(Arc<Client<S>>, u64);
+        /// Hands the notices to the background unless they have landed, however the caller ends.
+        struct Sending<S: Store>(Arc<Client<S>>, Vec<Notice>);
         impl<S: Store> Drop for Sending<S> {
             fn drop(&mut self) {
-                if self.0.outbox.leave(self.1) {
-                    self.0.mend();
-                }
+                self.0.outbox.leave(&self.1);
+                self.0.mend();
             }
         }
-        let (id, notice) = self.outbox.add(labels, reach);
-        let sending = Sending(self, id);
+        let notices = self.outbox.add(labels, reach);
+        let sending = Sending(self, notices);
         Box::pin(async move {
-            let Sending(client, _) = &sending;
+            let Sending(client, notices) = &sending;
             client.check_breaker().inspect_err(|cause| {
                 client.outbox.note_failure();
                 client.services.recorder.fault(None, Phase::Invalidate, cause.clone());
             })?;
-            client.send(vec![(id, notice)]).await
+            client.send(notices).await
         })
     }
 
     /// Sends notices, also while the breaker is open.
-    pub(super) async fn send(self: &Arc<Self>, notices: Vec<(u64, Notice)>) -> Result<(), Error> {
-        let labels: Vec<_> = notices
-            .iter()
-            .flat_map(|(_, it)| it.labels.iter().map(|label| (label, it.reach)))
-            .collect();
-        for batch in labels.chunks(BATCH) {
+    pub(super) async fn send(self: &Arc<Self>, mut notices: &[Notice]) -> Result<(), Error> {
+        while !notices.is_empty() {
+            let size = self.batch_size.load(SeqCst);
+            let (batch, rest) = notices.split_at(size.min(notices.len()));
             if let Err(cause) = self.attempt(self.send_batch(batch)).await {
+                // A batch that is too large for a slow store would otherwise never land.
+                if matches!(cause, Error::Timeout(_)) {
+                    self.batch_size.store(batch.len().div_ceil(4), SeqCst);
+                }
                 self.outbox.note_failure();
                 self.report(None, Phase::Invalidate, &cause);
                 return Err(cause);
             }
+            self.batch_size.store((size + size.div_ceil(4)).min(MAX_BATCH), SeqCst);
+            self.outbox.note_landed(batch);
+            notices = rest;
         }
-        self.outbox.note_landed(notices.iter().map(|(id, _)| *id));
         Ok(())
     }
 
-    async fn send_batch(&self, batch: &[(&Label, Reach)]) -> Result<(), StoreError> {
-        let without = |other: Reach| {
-            batch.iter().filter(move |(_, reach)| *reach != other).map(|(label, _)| *label)
-        };
+    async fn send_batch(&self, batch: &[Notice]) -> Result<(), StoreError> {
+        let without =
+            |other: Reach| batch.iter().filter(move |it| it.reach != other).map(|it| &it.label);
         // First, so that a load which reads a marker too late to see it change sees this one change.
         if without(Reach::Processes).any(|label| matches!(label.kind, Kind::Prefix | Kind::Tag))
             && !self.has_broadcast.load(SeqCst)
@@ -150,14 +155,24 @@ impl<S: Store> Client<S> {
         }
     }
 
+    /// A write, since during a failover a store may answer reads and let writes hang. One that
+    /// refuses writes, as for want of memory, is still good for hits.
+    async fn probe(&self) -> Result<(), StoreError> {
+        if self.store.set(names::PROBE, b"", Duration::from_secs(1)).await.is_err() {
+            self.store.get(names::PROBE).await?;
+        }
+        Ok(())
+    }
+
     async fn keep_trying(self: &Arc<Self>) {
         for pause in backoff() {
-            let notices = self.outbox.notices(false);
+            let notices = self.outbox.waiting();
             let result = if notices.is_empty() {
-                let probe = self.attempt(async { self.store.get(names::ANY).await }).await;
-                probe.map(drop).inspect_err(|cause| self.report(None, Phase::Read, cause))
+                self.attempt(self.probe())
+                    .await
+                    .inspect_err(|cause| self.report(None, Phase::Read, cause))
             } else {
-                self.send(notices).await
+                self.send(&notices).await
             };
             if result.is_ok() {
                 return;

@@ -12,9 +12,14 @@ use crate::clock::{sleep, unless};
 use crate::error::Error;
 use crate::stats::{Phase, Tally};
 
+/// What a lease holds for a moment after a load that stored nothing. Those who were waiting then
+/// all load at once, and do not each take a turn at the same failure.
+pub(super) const WAIVED: &[u8] = b"waived";
+const WAIVED_FOR: Duration = Duration::from_millis(250);
+
 /// Renewed in the background while it lives, and released when it is dropped.
 pub(super) struct Lease {
-    _alive: oneshot::Sender<()>,
+    alive: oneshot::Sender<()>,
 }
 
 impl Lease {
@@ -45,9 +50,22 @@ impl Lease {
                     );
                 }
             };
-            unless(renew, unless(sleep(max_wait), dropped)).await;
-            drop(bounded(timeout, async { store.release(&key, &owner).await }).await);
+            let is_waived =
+                matches!(unless(renew, unless(sleep(max_wait), dropped)).await, Some(Some(Ok(()))));
+            let end = async {
+                if is_waived {
+                    store.set(&key, WAIVED, WAIVED_FOR).await
+                } else {
+                    store.release(&key, &owner).await
+                }
+            };
+            drop(bounded(timeout, end).await);
         });
-        Ok(Some(Self { _alive: alive }))
+        Ok(Some(Self { alive }))
+    }
+
+    pub(super) fn waive(self) {
+        // Fails only if the lease has lapsed.
+        let _ = self.alive.send(());
     }
 }

@@ -15,7 +15,7 @@ use super::breaker::{TIMED_OUT, backoff, bounded};
 use super::client::Client;
 use super::message::Message;
 use super::{Messages, Store};
-use crate::clock::{sleep, unless};
+use crate::clock::{Deadline, sleep, unless};
 use crate::error::Error;
 use crate::stats::Phase;
 use crate::tags::Label;
@@ -30,6 +30,8 @@ pub(super) struct Link<S> {
     /// The store has said that it has no broadcast.
     is_absent: AtomicBool,
     is_down: AtomicBool,
+    /// The listener cannot say that the link is down if its runtime has stopped running it.
+    heard_until: Deadline,
     /// Calls wait while this is set.
     is_starting: watch::Sender<bool>,
     last_echo: AtomicU64,
@@ -51,11 +53,11 @@ impl<S> Link<S> {
     }
 
     pub(super) fn is_down(&self) -> bool {
-        self.is_down.load(SeqCst)
+        !self.is_absent() && (self.is_down.load(SeqCst) || self.heard_until.has_passed())
     }
 
     fn go_down(&self) {
-        self.is_down.store(!self.is_absent(), SeqCst);
+        self.is_down.store(true, SeqCst);
         self.is_starting.send_replace(false);
         self.echoes.lock().clear();
     }
@@ -68,6 +70,7 @@ impl<S: Store> Link<S> {
             listener: Post::default(),
             is_absent: AtomicBool::new(false),
             is_down: AtomicBool::new(true),
+            heard_until: Deadline::default(),
             is_starting: watch::Sender::new(true),
             last_echo: AtomicU64::new(0),
             echoes: Mutex::default(),
@@ -111,6 +114,10 @@ impl<S: Store> Link<S> {
         self.client.settings.timeout.max(HEARTBEAT)
     }
 
+    fn note_heard(&self) {
+        self.heard_until.set_in(HEARTBEAT.saturating_add(self.patience()));
+    }
+
     async fn subscribe(&self) -> Result<Option<Messages>, Error> {
         let messages = bounded(self.patience().saturating_mul(2), async {
             self.client.store.subscribe().await
@@ -133,6 +140,7 @@ impl<S: Store> Link<S> {
                     // Whatever was loaded before may have been invalidated unheard.
                     services.tags.invalidate(&Label::all());
                     has_broadcast.store(true, SeqCst);
+                    self.note_heard();
                     self.is_down.store(false, SeqCst);
                     self.is_starting.send_replace(false);
                     pauses = backoff();
@@ -161,7 +169,10 @@ impl<S: Store> Link<S> {
                 drop(futures_util::future::join(publish, sleep(self.patience())).await);
             };
             match unless(test, messages.next()).await {
-                Some(Some(message)) => self.apply(&message),
+                Some(Some(message)) => {
+                    self.apply(&message);
+                    self.note_heard();
+                }
                 Some(None) => {
                     return Error::Store(Arc::new(std::io::Error::other(
                         "the subscription has ended",

@@ -79,8 +79,8 @@ impl<S: Store> Tier for Remote<S> {
     }
 
     fn flush(&self) -> Option<Landing> {
-        let (client, notices) = (Arc::clone(&self.client), self.client.outbox.notices(true));
+        let (client, notices) = (Arc::clone(&self.client), self.client.outbox.all());
         (!notices.is_empty())
-            .then(|| -> Landing { Box::pin(async move { client.send(notices).await }) })
+            .then(|| -> Landing { Box::pin(async move { client.send(&notices).await }) })
     }
 }

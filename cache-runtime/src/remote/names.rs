@@ -20,6 +20,8 @@ const ESCAPED_BUT_COLON: &AsciiSet = &ESCAPED.remove(b':');
 /// Without broadcast, the marker that every invalidation of a shared label deletes first.
 pub(super) const ANY: &str = "{m}:any";
 
+pub(super) const PROBE: &str = "{m}:probe";
+
 pub(super) fn escape(text: &str) -> impl Display {
     utf8_percent_encode(text, ESCAPED)
 }

@@ -1,8 +1,6 @@
 //! Invalidations that hold in this process and have yet to reach the store.
 
-use std::collections::BTreeMap;
-use std::sync::Arc;
-
+use ahash::HashMap;
 use parking_lot::Mutex;
 
 use crate::tags::Label;
@@ -13,12 +11,12 @@ const MAX_WAITING: usize = 10_000;
 /// With more labels than this on their way, reads are skipped and not checked against them.
 const MAX_CHECKED: usize = 256;
 
+/// One invalidation of one label.
 #[derive(Clone)]
 pub(super) struct Notice {
-    pub(super) labels: Arc<[Label]>,
+    id: u64,
+    pub(super) label: Label,
     pub(super) reach: Reach,
-    /// No caller is sending it, so the background must.
-    is_waiting: bool,
 }
 
 #[derive(Default)]
@@ -26,87 +24,85 @@ pub(super) struct Outbox(Mutex<State>);
 
 #[derive(Default)]
 struct State {
-    notices: BTreeMap<u64, Notice>,
+    /// Those that a caller is sending, by id.
+    sending: HashMap<u64, Notice>,
+    /// Those that are left to the background: only the latest for each label.
+    waiting: HashMap<Label, Notice>,
     last_id: u64,
-    labels: usize,
-    waiting_labels: usize,
     /// An attempt has failed since the last time that nothing was waiting.
     is_stuck: bool,
 }
 
 impl State {
-    fn add(&mut self, labels: Vec<Label>, reach: Reach) -> (u64, Notice) {
-        let notice = Notice { labels: labels.into(), reach, is_waiting: false };
+    fn notice(&mut self, label: Label, reach: Reach) -> Notice {
         self.last_id += 1;
-        self.labels += notice.labels.len();
-        self.notices.insert(self.last_id, notice.clone());
-        (self.last_id, notice)
+        Notice { id: self.last_id, label, reach }
     }
 
-    fn remove(&mut self, id: u64) {
-        let Some(notice) = self.notices.remove(&id) else { return };
-        self.labels -= notice.labels.len();
-        self.waiting_labels -= if notice.is_waiting { notice.labels.len() } else { 0 };
-    }
-
-    fn leave(&mut self, id: u64) -> bool {
-        let Some(notice) = self.notices.get_mut(&id) else { return false };
-        notice.is_waiting = true;
-        self.waiting_labels += notice.labels.len();
-        true
-    }
-
-    fn select(&self, all: bool) -> Vec<(u64, Notice)> {
-        self.notices
-            .iter()
-            .filter(|(_, it)| all || it.is_waiting)
-            .map(|(&id, it)| (id, it.clone()))
-            .collect()
+    fn all(&self) -> impl Iterator<Item = &Notice> {
+        self.sending.values().chain(self.waiting.values())
     }
 }
 
 impl Outbox {
-    pub(super) fn add(&self, labels: Vec<Label>, reach: Reach) -> (u64, Notice) {
-        self.0.lock().add(labels, reach)
+    pub(super) fn add(&self, labels: Vec<Label>, reach: Reach) -> Vec<Notice> {
+        let mut state = self.0.lock();
+        let notices: Vec<_> = labels.into_iter().map(|label| state.notice(label, reach)).collect();
+        state.sending.extend(notices.iter().map(|notice| (notice.id, notice.clone())));
+        notices
     }
 
-    /// Hands a notice to the background. `false` means that it has landed.
-    pub(super) fn leave(&self, id: u64) -> bool {
+    /// Hands those that have not landed to the background.
+    pub(super) fn leave(&self, notices: &[Notice]) {
         let mut state = self.0.lock();
-        let is_left = state.leave(id);
-        if state.waiting_labels > MAX_WAITING {
-            state.select(false).into_iter().for_each(|(id, _)| state.remove(id));
-            let (id, _) = state.add(vec![Label::all()], Reach::Both);
-            state.leave(id);
+        for notice in notices {
+            let Some(mut notice) = state.sending.remove(&notice.id) else { continue };
+            if let Some(earlier) = state.waiting.get(&notice.label) {
+                // A new id, or an attempt at the earlier one could be taken for having covered both.
+                let reach = if earlier.reach == notice.reach { notice.reach } else { Reach::Both };
+                notice = state.notice(notice.label, reach);
+            }
+            state.waiting.insert(notice.label.clone(), notice);
         }
-        is_left
+        if state.waiting.len() > MAX_WAITING {
+            let clear = state.notice(Label::all(), Reach::Both);
+            state.waiting = HashMap::from_iter([(Label::all(), clear)]);
+        }
     }
 
-    pub(super) fn note_landed(&self, ids: impl IntoIterator<Item = u64>) {
+    pub(super) fn note_landed(&self, notices: &[Notice]) {
         let mut state = self.0.lock();
-        ids.into_iter().for_each(|id| state.remove(id));
-        state.is_stuck &= state.waiting_labels > 0;
+        for Notice { id, label, .. } in notices {
+            state.sending.remove(id);
+            if state.waiting.get(label).is_some_and(|waiting| waiting.id == *id) {
+                state.waiting.remove(label);
+            }
+        }
+        state.is_stuck &= !state.waiting.is_empty();
     }
 
     pub(super) fn note_failure(&self) {
         let mut state = self.0.lock();
-        state.is_stuck = !state.notices.is_empty();
+        state.is_stuck = !state.sending.is_empty() || !state.waiting.is_empty();
     }
 
     pub(super) fn has_waiting(&self) -> bool {
-        self.0.lock().waiting_labels > 0
+        !self.0.lock().waiting.is_empty()
     }
 
-    /// Those that wait for the background or, if `all`, also those that a caller is sending.
-    pub(super) fn notices(&self, all: bool) -> Vec<(u64, Notice)> {
-        self.0.lock().select(all)
+    pub(super) fn waiting(&self) -> Vec<Notice> {
+        self.0.lock().waiting.values().cloned().collect()
+    }
+
+    pub(super) fn all(&self) -> Vec<Notice> {
+        self.0.lock().all().cloned().collect()
     }
 
     /// The labels whose markers cannot be trusted by a read that starts now; `None` for all.
     pub(super) fn untrusted(&self) -> Option<Vec<Label>> {
         let state = self.0.lock();
-        let deleting = state.notices.values().filter(|notice| notice.reach != Reach::Processes);
-        (!state.is_stuck && state.labels <= MAX_CHECKED)
-            .then(|| deleting.flat_map(|it| it.labels.iter().cloned()).collect())
+        let deleting = state.all().filter(|notice| notice.reach != Reach::Processes);
+        (!state.is_stuck && state.sending.len() + state.waiting.len() <= MAX_CHECKED)
+            .then(|| deleting.map(|notice| notice.label.clone()).collect())
     }
 }

@@ -20,7 +20,7 @@ pub(crate) struct Mark {
 
 impl Mark {
     /// Stands for two versions at once. No store holds it.
-    const CONFLICT: NonZeroU64 = NonZeroU64::MAX;
+    pub(crate) const CONFLICT: NonZeroU64 = NonZeroU64::MAX;
 
     pub(crate) fn new(record: Arc<Record>) -> Self {
         Self { record, version: None }

@@ -208,3 +208,31 @@ fn bypass_if_neither_reads_writes_nor_waits() {
         assert_eq!((db.reads(), cache.stats().total.bypassed), (3, 2));
     });
 }
+
+#[test]
+fn two_callers_whose_loads_need_each_other_do_not_wait_for_max_wait() {
+    #[cached_query(ttl = "1m", skip(goes_on))]
+    async fn node(id: u8, goes_on: bool) -> u8 {
+        wait(1.0).await;
+        if goes_on { Box::pin(node(1 - id, false)).await } else { id }
+    }
+    paused(async |_| assert_eq!(timed(join_all([node(0, true), node(1, true)])).await.1, 2));
+}
+
+#[test]
+fn no_store_in_a_failed_load_reaches_the_loads_around_its_waiters() {
+    #[cached_query(ttl = "1m")]
+    async fn inner() -> Result<u8, u8> {
+        control::no_store();
+        wait(1.0).await;
+        Err(0)
+    }
+    #[cached_query(ttl = "1m")]
+    async fn outer() -> bool {
+        inner().await.is_ok()
+    }
+    paused(async |cache| {
+        assert_eq!(tokio::join!(biased; inner(), outer()), (Err(0), false));
+        assert_eq!((cache.stats().total.failed_wait, cache.len()), (1, 0));
+    });
+}

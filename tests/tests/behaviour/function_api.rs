@@ -24,7 +24,7 @@ fn call_sites_with_one_prefix_key_and_type_share_an_entry() {
         );
         assert_eq!(
             (query("a", 1).get::<usize>().await, cache.stats().functions["a"].miss),
-            (Some(3), 2)
+            (Some(3), 4)
         );
 
         query("a", 1).invalidate().await.unwrap();
@@ -252,5 +252,88 @@ fn a_result_given_to_get_or_load_is_not_stored() {
         );
         assert_faults!(events, [(Phase::Key, Error::UndeclaredResult)]);
         assert_eq!(cache.len(), 0);
+    });
+}
+
+#[test]
+fn a_policy_fills_in_only_what_the_query_has_not_set() {
+    paused(async |cache| {
+        let (db, policy) = (Db::new(), Policy::new().ttl(secs(5)).fallback(secs(60)));
+        let read =
+            || cache.query(1).ttl(secs(20)).policy(&policy).try_get_or_load(|| db.try_read());
+        read().await.unwrap();
+        db.set_down(true);
+        wait(19.0).await;
+        assert_eq!((read().await, db.reads()), (Ok(0), 1));
+        wait(2.0).await;
+        assert_eq!((read().await, db.reads()), (Ok(0), 2));
+    });
+}
+
+#[test]
+fn a_shared_option_without_a_ttl_is_reported() {
+    paused(async |cache| {
+        let mut events = cache.subscribe();
+        cache.query(1).get_or_load(|| async { 1 }).await;
+        assert_faults!(events, []);
+        assert_eq!(cache.query(1).swr(secs(1)).get_or_load(|| async { 2 }).await, 2);
+        assert_faults!(events, [(Phase::Key, Error::Config(_))]);
+    });
+}
+
+#[test]
+fn a_get_that_finds_nothing_counts_as_a_miss() {
+    paused(async |cache| {
+        let query = || cache.query(1).ttl(secs(10));
+        query().get::<u8>().await;
+        query().set(1_u8).await.unwrap();
+        query().get::<u8>().await;
+        query().bypass_if(true).get::<u8>().await;
+        let total = cache.stats().total;
+        assert_eq!((total.miss, total.local, total.bypassed), (1, 1, 1));
+    });
+}
+
+#[test]
+fn an_invalidation_in_a_transaction_covers_a_type_that_is_first_loaded_after_it() {
+    paused(async |cache| {
+        let query = || cache.query(1).ttl(secs(60));
+        let write = transaction(async {
+            query().invalidate().await.unwrap();
+            wait(1.0).await;
+        });
+        tokio::join!(biased; write, query().get_or_load(|| async { "old" }));
+        assert_eq!(query().get::<&str>().await, None);
+    });
+}
+
+#[test]
+fn a_set_without_a_ttl_still_wins_over_a_shared_load() {
+    paused(async |cache| {
+        let db = Db::slow(1);
+        let load = cache.query(1).ttl(secs(60)).get_or_load(|| db.read());
+        tokio::join!(biased; load, scope(cache.query(1).set(9_u64))).1.unwrap();
+        assert_eq!(cache.query(1).get::<u64>().await, None);
+    });
+}
+
+#[test]
+fn clones_of_a_closure_with_other_keys_share_no_entry() {
+    paused(async |cache| {
+        let plain = cache.memoize(Policy::new().ttl(secs(10)), |n: u64| async move { n });
+        let (halved, doubled) = (plain.clone().key(|n| n / 2), plain.clone().key(|n| n * 2));
+        assert_eq!([plain.call(2).await, halved.call(4).await, doubled.call(1).await], [2, 4, 1]);
+    });
+}
+
+#[test]
+fn closures_and_queries_with_other_numbers_have_their_own_limits() {
+    paused(async |cache| {
+        let policy = |loaders| Policy::new().ttl(secs(10)).concurrency(loaders);
+        let [a, b] = [(); 2].map(|()| cache.memoize(policy(1), |_: u8| wait(1.0)));
+        assert_eq!(timed(join_all([a.call(0), b.call(0)])).await.1, 1);
+        let query =
+            |key: u8, loaders| cache.query(key).policy(&policy(loaders)).get_or_load(|| wait(1.0));
+        assert_eq!(timed(join_all([query(0, 1), query(1, 2), query(2, 2)])).await.1, 1);
     });
 }

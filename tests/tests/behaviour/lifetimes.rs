@@ -91,7 +91,9 @@ fn a_hung_refresh_makes_way_for_another_and_is_dropped_in_the_end() {
         read(&db).await;
         wait(0.5).await;
         assert_eq!((read(&db).await, db.running()), (1, 1));
-        wait(45.0).await;
+        wait(298.0).await;
+        assert_eq!(db.running(), 1);
+        wait(1.0).await;
         assert_eq!(db.running(), 0);
         assert_faults!(events, [(Phase::Revalidate, Error::Timeout(_))]);
     });

@@ -114,3 +114,20 @@ fn two_limits_taken_in_opposite_orders_do_not_wait_for_good() {
     }
     paused(async |_| assert_eq!(timed(async { tokio::join!(a(1), b(1)) }).await, ((1, 1), 7)));
 }
+
+#[test]
+fn a_queue_that_moves_is_waited_for_beyond_max_wait() {
+    #[cached_query(ttl = "1m", concurrency = 1, max_wait = "5s", skip(db))]
+    async fn inner(db: &Db, id: u64) -> u64 {
+        db.read().await + id
+    }
+    #[cached_query(ttl = "1m", concurrency = 20, skip(db))]
+    async fn outer(db: &Db, id: u64) -> u64 {
+        inner(db, id).await
+    }
+    paused(async |_| {
+        let db = Db::slow(1);
+        let took = timed(join_all((0..20).map(|id| outer(&db, id)))).await.1;
+        assert_eq!((took, db.most_at_once()), (20, 1));
+    });
+}

@@ -274,3 +274,33 @@ fn a_blocks_fallback_applies_wherever_there_is_a_result() {
         );
     });
 }
+
+#[test]
+fn a_method_that_is_configured_out_lends_the_block_neither_prefix_nor_error() {
+    struct Repo(Db);
+    #[cache_proxy(fallback, fallback_if = |_| true)]
+    impl Repo {
+        #[cfg(any())]
+        #[cached_query(prefix = MISSING)]
+        async fn gone(&self) -> Result<u8, Missing> {}
+
+        async fn read(&self) -> u64 {
+            self.0.read().await
+        }
+
+        async fn try_read(&self) -> Result<u64, Down> {
+            self.0.try_read().await
+        }
+
+        #[cache_invalidate]
+        async fn write(&self) {
+            self.0.write();
+        }
+    }
+    paused(async |_| {
+        let repo = Repo(Db::new());
+        repo.read().await;
+        repo.write().await;
+        assert_eq!((repo.read().await, repo.try_read().await), (1, Ok(1)));
+    });
+}

@@ -122,3 +122,38 @@ fn a_refresh_runs_in_the_callers_cache_but_outside_its_scope() {
         assert_eq!((outer(&db).await, cache.stats().total.bypassed), (1, 2));
     });
 }
+
+#[test]
+fn what_is_built_from_an_old_answer_without_a_lifetime_stays_in_its_scope() {
+    #[cached_query(ttl = "0s", skip(db))]
+    async fn inner(db: &Db) -> u64 {
+        db.read().await
+    }
+    #[cached_query(ttl = "1m", skip(db))]
+    async fn outer(db: &Db) -> u64 {
+        inner(db).await
+    }
+    paused(async |_| {
+        let db = Db::new();
+        let inside = scope(async {
+            inner(&db).await;
+            db.write();
+            wait(100.0).await;
+            outer(&db).await
+        });
+        assert_eq!((inside.await, outer(&db).await), (0, 1));
+    });
+}
+
+#[test]
+fn a_load_that_invalidate_where_could_not_see_does_not_last_in_its_scope() {
+    paused(async |cache| {
+        let db = Db::slow(1);
+        let write = async {
+            db.write();
+            cache.invalidate_where(|_| true).await.unwrap();
+        };
+        let twice = scope(async { (shared(&db).await, shared(&db).await) });
+        assert_eq!(tokio::join!(biased; twice, write).0, (0, 1));
+    });
+}

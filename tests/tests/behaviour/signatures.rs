@@ -476,3 +476,34 @@ fn the_crate_can_go_by_another_path() {
         assert_eq!(cache.stats().total.local, 1);
     });
 }
+
+#[test]
+fn an_error_may_be_a_number_or_a_member_of_the_impls_parameter() {
+    trait Backend {
+        type Error: Clone;
+        fn error() -> Self::Error;
+    }
+    struct Client<Remote>(PhantomData<Remote>);
+    impl<Remote: Backend> Client<Remote> {
+        #[cached_query(ttl = "1m")]
+        async fn member() -> Result<u8, Remote::Error> {
+            Err(Remote::error())
+        }
+    }
+    impl Backend for () {
+        type Error = u8;
+        fn error() -> u8 {
+            0
+        }
+    }
+    #[cached_query(ttl = "1m", skip(db))]
+    async fn number(db: &Db) -> Result<u8, u16> {
+        db.read().await;
+        Err(503)
+    }
+    paused(async |_| {
+        let db = Db::slow(1);
+        assert_eq!(Client::<()>::member().await, Err(0));
+        assert_eq!((tokio::join!(number(&db), number(&db)), db.reads()), ((Err(503), Err(503)), 1));
+    });
+}

@@ -1,8 +1,11 @@
 //! Times, races and faults of a store, on a paused clock.
 
+use std::time::Duration;
+
 use behaviour_tests::{
     Db, Down, MapStore, Trouble, assert_faults, faults, paused, paused_with, secs, timed, wait,
 };
+use cache_runtime::remote::{Store, StoreError, StoreSettings};
 use cache_runtime::{Cache, Error, Phase, Policy, cache_invalidate, cached_query, refresh};
 
 use crate::{copied, user};
@@ -276,5 +279,123 @@ fn what_cannot_be_told_apart_stays_out_of_the_store() {
         store.entry();
         assert_eq!([size::<u8>().await, size::<u16>().await, size::<u8>().await], [1, 2, 1]);
         assert_eq!(cache.stats().functions["generic"].remote, 1);
+    });
+}
+
+#[test]
+fn without_a_copy_in_memory_a_stale_entry_answers_while_its_refresh_runs() {
+    #[cached_query(ttl = "10s", swr = "1m", remote(local_ttl = "0s"), skip(db))]
+    async fn read(db: &Db) -> u64 {
+        db.read().await
+    }
+    paused_with(MapStore::default().builder(), async |_| {
+        let db = Db::slow(5);
+        read(&db).await;
+        db.write();
+        wait(11.0).await;
+        read(&db).await;
+        wait(1.0).await;
+        assert_eq!((timed(read(&db)).await, db.reads()), ((0, 0), 2));
+    });
+}
+
+#[test]
+fn a_set_without_remote_drops_the_stored_value() {
+    let store = MapStore::default();
+    paused_with(store.builder(), async |cache| {
+        let query = |cache: &Cache| cache.query(1).ttl(secs(60));
+        query(&cache).remote().set(1_u8).await.unwrap();
+        query(&cache).set(2_u8).await.unwrap();
+        assert_eq!(query(&store.cache()).remote().get::<u8>().await, None);
+    });
+}
+
+#[test]
+fn what_is_built_from_a_copy_that_the_store_missed_is_not_served_after_its_invalidation() {
+    #[cached_query(ttl = "1h", remote, skip(db))]
+    async fn outer(db: &Db) -> u64 {
+        copied(db).await
+    }
+    let store = MapStore::default();
+    paused_with(store.builder(), async |_| {
+        let db = Db::new();
+        store.set_trouble(Trouble::Fails);
+        copied(&db).await;
+        store.set_trouble(Trouble::None);
+        wait(10.0).await;
+        db.write();
+        store.cache().invalidate_tag("copied").await.unwrap();
+        outer(&db).await;
+        assert_eq!(store.cache().enter(outer(&db)).await, 1);
+    });
+}
+
+#[test]
+fn one_tag_invalidated_again_and_again_during_an_outage_does_not_become_a_clear() {
+    let store = MapStore::default();
+    paused_with(store.builder(), async |cache| {
+        let db = Db::new();
+        user(&db, 1).await.unwrap();
+        store.set_trouble(Trouble::Fails);
+        for _ in 0..11_000 {
+            cache.invalidate_tag("other").await.unwrap_err();
+        }
+        store.set_trouble(Trouble::None);
+        db.write();
+        wait(10.0).await;
+        assert_eq!(user(&db, 1).await, Ok(0));
+    });
+}
+
+/// Its steps are atomic, since a `MapStore` without trouble never yields.
+struct WithLeases(MapStore);
+
+impl Store for WithLeases {
+    async fn get(&self, key: &str) -> Result<Option<Vec<u8>>, StoreError> {
+        self.0.get(key).await
+    }
+
+    async fn set(&self, key: &str, value: &[u8], lifetime: Duration) -> Result<(), StoreError> {
+        self.0.set(key, value, lifetime).await
+    }
+
+    async fn delete(&self, key: &str) -> Result<(), StoreError> {
+        self.0.delete(key).await
+    }
+
+    fn settings(&self) -> StoreSettings {
+        let mut settings = StoreSettings::default();
+        settings.lease = Some(secs(5));
+        settings
+    }
+
+    async fn try_lease(
+        &self,
+        key: &str,
+        owner: &[u8],
+        lifetime: Duration,
+    ) -> Result<bool, StoreError> {
+        let is_free = self.get(key).await?.is_none_or(|holder| holder == owner);
+        if is_free {
+            self.set(key, owner, lifetime).await?;
+        }
+        Ok(is_free)
+    }
+}
+
+#[test]
+fn processes_share_a_load_under_a_lease_and_do_not_take_turns_at_a_failure() {
+    let store = MapStore::default();
+    paused(async |_| {
+        let db = Db::slow(1);
+        let caches = [(); 5].map(|()| Cache::builder().store(WithLeases(store.clone())).build());
+        let all = |id| {
+            futures_util::future::join_all(
+                caches.iter().map(|it| it.enter(user(&db, id))).collect::<Vec<_>>(),
+            )
+        };
+        assert_eq!((timed(all(1)).await.1, db.reads()), (1, 1));
+        db.set_down(true);
+        assert_eq!((timed(all(2)).await.1, db.reads()), (2, 6));
     });
 }

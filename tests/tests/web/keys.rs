@@ -158,3 +158,18 @@ fn some_requests_pass_through() {
         );
     });
 }
+
+#[test]
+fn a_uri_that_middleware_has_rewritten_is_in_the_key() {
+    let rewrite = async |mut request: axum::extract::Request| {
+        *request.uri_mut() = request.headers()["tenant"].to_str().unwrap().parse().unwrap();
+        request
+    };
+    paused(async |_| {
+        let mut site = Site::new(layer(), &[]);
+        site.router = site.router.layer(axum::middleware::map_request(rewrite));
+        for (tenant, expected) in [("/a", "MISS 1"), ("/b", "MISS 2"), ("/a", "HIT 1")] {
+            assert_eq!(site.get("/", &[("tenant", tenant)]).await, expected);
+        }
+    });
+}

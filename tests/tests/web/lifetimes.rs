@@ -47,8 +47,8 @@ fn a_responses_shorter_lifetime_wins() {
         (&[("cache-control", "max-age=8"), ("age", "3")], 5.0),
         (
             &[
-                ("date", "Sun, 06 Nov 1994 08:49:37 GMT"),
-                ("expires", "Sun, 06 Nov 1994 08:49:42 GMT"),
+                ("date", "Fri, 01 Jan 2100 08:49:37 GMT"),
+                ("expires", "Fri, 01 Jan 2100 08:49:42 GMT"),
             ],
             5.0,
         ),
@@ -355,5 +355,49 @@ fn responses_are_shared_through_a_store_and_its_failure_leaves_the_endpoint_work
             [b.get("/", &[]).await, b.send("PUT /", &[], ()).await.summary()],
             ["MISS 3", "4"]
         );
+    });
+}
+
+#[test]
+fn a_response_that_has_expired_is_not_stored_whatever_its_date() {
+    paused(async |_| {
+        let site = Site::new(
+            layer(),
+            &[
+                ("date", "Sun, 06 Nov 1994 08:49:37 GMT"),
+                ("expires", "Sun, 06 Nov 1994 09:49:37 GMT"),
+            ],
+        );
+        assert_eq!([site.get("/", &[]).await, site.get("/", &[]).await], ["MISS 1", "MISS 2"]);
+    });
+}
+
+#[test]
+fn a_conditional_request_fills_the_cache_and_gets_304_if_it_has_the_response() {
+    const MODIFIED: &str = "Sun, 06 Nov 1994 08:49:37 GMT";
+    paused(async |_| {
+        let site = Site::new(layer(), &[("etag", "W/\"a\""), ("last-modified", MODIFIED)]);
+        let cases: [(Fields<'_>, _); 6] = [
+            (&[("if-none-match", "\"a\"")], (304, "MISS")),
+            (&[("if-none-match", "\"b\", W/\"a\"")], (304, "HIT")),
+            (&[("if-none-match", "\"b\""), ("if-modified-since", MODIFIED)], (200, "HIT 1")),
+            (&[("if-modified-since", MODIFIED)], (304, "HIT")),
+            (&[("if-modified-since", "Sun, 06 Nov 1994 08:49:36 GMT")], (200, "HIT 1")),
+            (&[], (200, "HIT 1")),
+        ];
+        for (fields, expected) in cases {
+            let page = site.send("GET /", fields, ()).await;
+            assert_eq!((page.status.as_u16(), &*page.summary()), expected, "{fields:?}");
+        }
+    });
+}
+
+#[test]
+fn an_unsafe_request_drops_what_has_its_custom_key() {
+    paused(async |_| {
+        let site = Site::new(layer().key(|parts| parts.uri.path().to_lowercase()), &[]);
+        site.get("/Item?ref=mail", &[]).await;
+        site.send("PUT /item", &[], ()).await;
+        assert_eq!(site.get("/Item?ref=mail", &[]).await, "MISS 3");
     });
 }

@@ -1,5 +1,6 @@
 use cache_runtime::cached_query;
 
+#[derive(Clone, Debug)]
 struct Repo;
 
 impl Repo {
@@ -11,6 +12,11 @@ impl Repo {
     #[cached_query(ttl = "30s", bg_update)]
     async fn find(names: &[&str]) -> usize {
         names.len()
+    }
+
+    #[cached_query(ttl = "30s", swr = "10s")]
+    async fn describe(&self) -> String {
+        format!("{self:?}")
     }
 }
 

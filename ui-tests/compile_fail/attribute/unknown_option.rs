@@ -35,4 +35,9 @@ async fn find_6(id: u64) -> Result<u64, ()> {
     Ok(id)
 }
 
+#[cached_query(time = 30)]
+async fn find_7(id: u64) -> Result<u64, ()> {
+    Ok(id)
+}
+
 fn main() {}

@@ -11,7 +11,7 @@ use futures_util::future::BoxFuture;
 use tokio::time::Instant;
 
 use super::client::Client;
-use super::lease::Lease;
+use super::lease::{Lease, WAIVED};
 use super::link::Link;
 use super::names;
 use super::store::{FOREVER, Store, StoreError};
@@ -24,6 +24,8 @@ use crate::tier::{self, Codec, Fetched, Wish, Written};
 
 /// How long markers are kept for a load to end. A slower one is just not stored.
 const TIME_TO_LOAD: Duration = Duration::from_mins(5);
+/// The write extends the markers, so a load that stores nothing need not leave them for long.
+const LONGEST_CLAIM: Duration = Duration::from_hours(24);
 /// The pauses between looks at another process's load.
 const FIRST_PAUSE: Duration = Duration::from_millis(2);
 const LAST_PAUSE: Duration = Duration::from_millis(50);
@@ -107,7 +109,7 @@ impl<S: Store> Errand<S> {
         loop {
             if let Some(will_do) = wish.will_do {
                 if !self.client.services.tasks.can_spawn() && self.client.outbox.has_waiting() {
-                    self.client.send(self.client.outbox.notices(false)).await?;
+                    self.client.send(&self.client.outbox.waiting()).await?;
                 }
                 let Some(untrusted) = self.client.outbox.untrusted() else { return Ok(()) };
                 *best = self.read(&untrusted).await?;
@@ -122,12 +124,13 @@ impl<S: Store> Errand<S> {
             let any = self.link.is_absent().then(|| names::ANY.to_owned());
             let markers: Vec<_> = self.declared.iter().map(names::marker).chain(any).collect();
             let versions =
-                self.claim(Phase::Read, &markers, keep.saturating_add(TIME_TO_LOAD)).await?;
+                self.claim(Phase::Read, &markers, keep.min(LONGEST_CLAIM) + TIME_TO_LOAD).await?;
             let lease_key = names::lease(&self.key, &versions[..self.declared.len()]);
             self.versions = Ok(versions);
 
-            let may_wait =
-                began.elapsed() < wish.max_wait && self.client.services.tasks.can_spawn();
+            let may_wait = began.elapsed() < wish.max_wait
+                && !keep.is_zero()
+                && self.client.services.tasks.can_spawn();
             let Some(lifetime) = self.client.settings.lease.filter(|_| may_wait) else {
                 return Ok(());
             };
@@ -135,12 +138,18 @@ impl<S: Store> Errand<S> {
             self.lease = Lease::try_take(
                 &self.client,
                 &self.load.function.tally,
-                lease_key,
+                lease_key.clone(),
                 lifetime,
                 wish.max_wait,
             )
             .await?;
             if self.lease.is_none() {
+                let holder = self
+                    .run(Phase::Read, async { self.client.store.get(&lease_key).await })
+                    .await?;
+                if holder.is_some_and(|holder| holder == WAIVED) {
+                    return Ok(());
+                }
                 sleep(pause).await;
                 pause = (2 * pause).min(LAST_PAUSE);
             }
@@ -162,9 +171,20 @@ impl<S: Store> tier::Errand for Errand<S> {
     fn write<'a>(&'a mut self, value: Option<Written<'a>>) -> BoxFuture<'a, Result<(), Error>> {
         Box::pin(async move {
             let written = self.replace(value).await;
-            self.lease = None;
-            written
+            if written.as_ref().is_ok_and(|is_stored| *is_stored) {
+                self.lease = None;
+            } else {
+                self.note_unstored();
+                self.leave_empty_handed();
+            }
+            written.map(drop)
         })
+    }
+
+    fn leave_empty_handed(&mut self) {
+        if let Some(lease) = self.lease.take() {
+            lease.waive();
+        }
     }
 
     fn found_any(&self) -> bool {

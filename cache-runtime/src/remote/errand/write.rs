@@ -1,6 +1,7 @@
 //! Writing an entry, unless something may have invalidated it while it was loading.
 
 use std::num::NonZeroU64;
+use std::sync::Arc;
 use std::time::Duration;
 
 use ahash::HashMap;
@@ -11,11 +12,12 @@ use crate::remote::envelope::Envelope;
 use crate::remote::names;
 use crate::remote::store::{FOREVER, Store};
 use crate::stats::Phase;
-use crate::tags::Label;
-use crate::tier::{Encoded, Written};
+use crate::tags::{Kind, Label, Mark};
+use crate::tier::{Encoded, Reach, Written};
 
 impl<S: Store> Errand<S> {
-    pub(super) async fn replace(&self, value: Option<Written<'_>>) -> Result<(), Error> {
+    /// Whether the value is now in the store.
+    pub(super) async fn replace(&self, value: Option<Written<'_>>) -> Result<bool, Error> {
         let before = self.versions.as_deref().map_err(Error::clone)?;
         let encoded = value
             .map(|value| (self.codec.encode)(value.value).map(|encoded| (value, encoded)))
@@ -33,7 +35,7 @@ impl<S: Store> Errand<S> {
         if !is_stored && self.load.holds() {
             self.run(Phase::Write, async { self.client.store.delete(&self.key).await }).await?;
         }
-        encoded.map(drop)
+        encoded.map(|_| is_stored)
     }
 
     async fn store(
@@ -44,13 +46,7 @@ impl<S: Store> Errand<S> {
     ) -> Result<bool, Error> {
         let keep = value.keep.min(FOREVER);
         let Some(versions) = self.versions_that_held(before, keep).await? else { return Ok(false) };
-        if self.link.is_absent() {
-            let marks = self.marks(versions.clone());
-            let mut notes = self.load.notes.lock();
-            for mark in &marks {
-                notes.marks.add(mark);
-            }
-        }
+        self.note_versions(versions.clone());
         let now = self.client.services.clock.now();
         let age = now.on(value.loaded.timeline).since(value.loaded.time);
         let envelope = Envelope {
@@ -68,9 +64,34 @@ impl<S: Store> Errand<S> {
         if rest < Duration::from_millis(1) {
             return Ok(false);
         }
-        self.run(Phase::Write, async { self.client.store.set(&self.key, &bytes, rest).await })
-            .await?;
-        Ok(true)
+        let written = self
+            .run(Phase::Write, async { self.client.store.set(&self.key, &bytes, rest).await })
+            .await;
+        if matches!(written, Err(Error::Timeout(_))) {
+            // It may yet arrive, and would then seem younger than it is.
+            let address =
+                self.declared.iter().filter(|label| label.kind == Kind::Call).cloned().collect();
+            drop(Arc::clone(&self.client).invalidate(address, Reach::Store));
+        }
+        written.map(|()| true)
+    }
+
+    /// Without broadcast, gives a value that is in memory only the versions that it dates from.
+    /// Where those are not all known, it gets one that keeps what is built on it out of the store.
+    pub(super) fn note_unstored(&self) {
+        let is_composed = self.load.notes.lock().composed;
+        self.note_versions(match self.versions.as_ref().ok().filter(|_| !is_composed) {
+            Some(before) => self.declared.iter().cloned().zip(before.iter().copied()).collect(),
+            None => vec![(Label::all(), Mark::CONFLICT)],
+        });
+    }
+
+    fn note_versions(&self, versions: Vec<(Label, NonZeroU64)>) {
+        if self.link.is_absent() {
+            for mark in &self.marks(versions) {
+                self.load.notes.lock().marks.add(mark);
+            }
+        }
     }
 
     /// The version of each of the load's labels, if none can have changed since it began.

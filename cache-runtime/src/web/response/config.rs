@@ -156,14 +156,6 @@ impl ResponseCacheLayer {
         self
     }
 
-    /// Also uses the cache's remote store. Remote layers with one [`prefix`](Self::prefix) share
-    /// their entries, in this process too.
-    #[cfg(feature = "remote")]
-    pub fn remote(mut self) -> Self {
-        self.codec = Some(Codec::of::<super::reply::Reply>());
-        self
-    }
-
     /// Caps the life of the copy in memory, where the cache has a remote store. Zero keeps none.
     #[cfg(feature = "remote")]
     pub fn local_ttl(mut self, ttl: Duration) -> Self {

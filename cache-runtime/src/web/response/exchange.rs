@@ -1,7 +1,6 @@
 //! One request on the read path.
 
 use std::any::TypeId;
-use std::future::poll_fn;
 use std::sync::Arc;
 
 use axum::body::Body;
@@ -14,7 +13,7 @@ use super::config::ResponseCacheLayer;
 use super::fill::Unstored;
 use super::handler::Handler;
 use super::reply::Reply;
-use super::request::{cached_as, full_uri, uri_label, write_fields};
+use super::request::{cached_as, full_uri, write_fields, write_path};
 use crate::background::{Detached, KeyCheck, Moving};
 use crate::call::{Hook, Plan, Returns, Shape, hit_in_context};
 use crate::context::{Context, Within};
@@ -81,6 +80,10 @@ impl Exchange {
         // Another process gives its layers other ids.
         key.write(&self.layer.codec.is_none().then_some(self.layer.id));
         self.layer.write_request(&self.parts, &self.body, key);
+        // A router or middleware may have changed the URI, and the handler reads the changed one.
+        if self.layer.key.is_none() && self.parts.uri != *full_uri(&self.parts) {
+            write_path(&self.parts.uri, key);
+        }
         key.write(&self.vary.len());
         write_fields(&self.parts.headers, &self.vary, key);
     }
@@ -89,8 +92,9 @@ impl Exchange {
         let Self { layer, parts, body, .. } = self;
         plan.rules = layer.rules.clone();
         plan.labels.push(Label::new(Kind::Prefix, &*layer.prefix));
-        plan.labels
-            .extend([uri_label(parts), layer.request_label(parts, body)].into_iter().flatten());
+        plan.labels.extend(
+            [layer.uri_label(parts), layer.request_label(parts, body)].into_iter().flatten(),
+        );
         let route = Route {
             method: cached_as(&parts.method).as_str().into(),
             path: full_uri(parts).path().into(),
@@ -98,8 +102,7 @@ impl Exchange {
         plan.route = Some(Arc::new(route));
     }
 
-    /// `None` leaves the request to be passed through. `handler` is ready, and is used only if the
-    /// result is `Some`.
+    /// `None` leaves the request to be passed through.
     pub(super) async fn answer<H: Handler>(
         &mut self,
         handler: &mut H,
@@ -150,14 +153,20 @@ impl Exchange {
         let fill = |handler| async move {
             let mut context = Context::current();
             context.refresh = outer_refresh.unwrap_or(context.refresh);
-            Within::new(context, self.fill(handler, self.parts.clone())).await
+            Within::new(context, self.fill(handler)).await
         };
         let replay =
             Moving { own: |handler: &mut H| (handler.clone(), self.clone()), body: Self::replay };
         read::run(call, self.layer.shape(), handler, fill, replay).await
     }
 
-    async fn fill<H: Handler>(&self, handler: &mut H, parts: Parts) -> Outcome<H::Error> {
+    async fn fill<H: Handler>(&self, handler: &mut H) -> Outcome<H::Error> {
+        // The cache needs the whole response, whatever this client has. The layer makes its 304.
+        let mut parts = self.parts.clone();
+        if cached_as(&parts.method) == Method::GET {
+            parts.headers.remove(IF_NONE_MATCH);
+            parts.headers.remove(IF_MODIFIED_SINCE);
+        }
         let response = handler
             .handle(Request::from_parts(parts, self.body.clone().into()))
             .await
@@ -176,14 +185,8 @@ impl Exchange {
         Box::pin(async move {
             if !check.passes(|key| exchange.write_key(key)) {
                 return None;
-            } else if let Err(error) = poll_fn(|task| handler.poll_ready(task)).await {
-                return Some(Err(Unstored::Error(error)));
             }
-            // The cache needs the whole response, whatever the client that set this off has.
-            let mut parts = exchange.parts.clone();
-            parts.headers.remove(IF_NONE_MATCH);
-            parts.headers.remove(IF_MODIFIED_SINCE);
-            Some(exchange.fill(&mut handler, parts).await)
+            Some(exchange.fill(&mut handler).await)
         })
     }
 }

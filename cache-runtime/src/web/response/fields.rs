@@ -3,7 +3,7 @@
 //! The `headers` crate is not used for these: it matches directives in lower case only, and would
 //! let `No-Store` be stored.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use http::header::{CACHE_CONTROL, CONTENT_TYPE};
 use http::{HeaderMap, HeaderName};
@@ -31,6 +31,10 @@ pub(super) fn members(headers: &HeaderMap, name: HeaderName) -> Vec<String> {
         );
     }
     members
+}
+
+pub(super) fn date(headers: &HeaderMap, name: HeaderName) -> Option<SystemTime> {
+    httpdate::parse_http_date(headers.get(name)?.to_str().ok()?).ok()
 }
 
 pub(super) fn media_type(headers: &HeaderMap) -> Option<Mime> {

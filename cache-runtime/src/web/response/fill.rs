@@ -6,11 +6,11 @@ use axum::body::Body;
 use bytes::Bytes;
 use http::header::{CACHE_CONTROL, DATE, EXPIRES, SET_COOKIE};
 use http::request::Parts;
-use http::{HeaderMap, HeaderName, Response, StatusCode};
+use http::{HeaderMap, Response, StatusCode};
 
 use super::body::collect;
 use super::config::ResponseCacheLayer;
-use super::fields::{Directives, media_type};
+use super::fields::{Directives, date, media_type};
 use super::reply::{Reply, age_of, varies_by};
 use super::request::has_credentials;
 use crate::context::Context;
@@ -34,10 +34,10 @@ impl<E> Unstored<E> {
 
 /// How long the response says that it is fresh (RFC 9111, 4.2.1), if it says so.
 fn own_lifetime(headers: &HeaderMap, directives: &Directives) -> Option<Duration> {
-    let date = |name: HeaderName| httpdate::parse_http_date(headers.get(name)?.to_str().ok()?).ok();
     let until_expiry = || {
-        let left = date(EXPIRES)
-            .and_then(|it| it.duration_since(date(DATE).unwrap_or_else(SystemTime::now)).ok());
+        // A handler's `Date` may be as old as the document that it has fetched.
+        let now = SystemTime::now().max(date(headers, DATE).unwrap_or(SystemTime::UNIX_EPOCH));
+        let left = date(headers, EXPIRES).and_then(|expires| expires.duration_since(now).ok());
         headers.contains_key(EXPIRES).then(|| left.unwrap_or_default())
     };
     let lifetime =

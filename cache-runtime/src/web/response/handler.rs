@@ -1,6 +1,6 @@
 //! The inner service, with its bounds in one place and its response in one type of body.
 
-use std::task::{Context, Poll};
+use std::future::poll_fn;
 
 use axum::BoxError;
 use axum::body::Body;
@@ -11,8 +11,7 @@ use tower_service::Service;
 pub(super) trait Handler: Clone + Send + 'static {
     type Error: Send + 'static;
 
-    fn poll_ready(&mut self, task: &mut Context<'_>) -> Poll<Result<(), Self::Error>>;
-
+    /// Waits until the service is ready, which a replay's clone or a second call need not be.
     fn handle(
         &mut self,
         request: Request<Body>,
@@ -29,11 +28,8 @@ where
 {
     type Error = S::Error;
 
-    fn poll_ready(&mut self, task: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
-        Service::poll_ready(self, task)
-    }
-
     async fn handle(&mut self, request: Request<Body>) -> Result<Response<Body>, S::Error> {
+        poll_fn(|task| self.poll_ready(task)).await?;
         Ok(self.call(request).await?.map(Body::new))
     }
 }

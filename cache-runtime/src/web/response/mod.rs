@@ -2,6 +2,7 @@
 
 mod body;
 mod canonical;
+mod conditional;
 mod config;
 mod exchange;
 mod fields;
@@ -29,7 +30,7 @@ use self::exchange::Exchange;
 use self::fill::Unstored;
 use self::handler::Handler;
 use self::reply::X_CACHE;
-use self::request::{Use, cached_as, uri_label};
+use self::request::{Use, cached_as};
 use crate::Cache;
 use crate::context::{Context, Within};
 use crate::engine::Target;
@@ -37,6 +38,14 @@ use crate::error::Error;
 use crate::stats::{Counter, Phase};
 
 impl ResponseCacheLayer {
+    /// Also uses the cache's remote store. Remote layers with one [`prefix`](Self::prefix) share
+    /// their entries, in this process too.
+    #[cfg(feature = "remote")]
+    pub fn remote(mut self) -> Self {
+        self.codec = Some(crate::tier::Codec::of::<reply::Reply>());
+        self
+    }
+
     /// Drops the responses for one request from every tier, whichever fields they vary by. `parts`
     /// must give the key that the request had: its host too, and its credentials if they count.
     ///
@@ -84,7 +93,7 @@ where
     type Future = BoxFuture<'static, Result<Response<Body>, S::Error>>;
 
     fn poll_ready(&mut self, task: &mut task::Context<'_>) -> Poll<Result<(), S::Error>> {
-        Service::poll_ready(&mut self.inner, task)
+        self.inner.poll_ready(task)
     }
 
     fn call(&mut self, request: Request<In>) -> Self::Future {
@@ -107,7 +116,7 @@ async fn serve<H: Handler>(
 ) -> Result<Response<Body>, H::Error> {
     let (parts, body) = request.into_parts();
     if !layer.methods.contains(cached_as(&parts.method)) {
-        return Box::pin(forward(handler, parts, body)).await;
+        return Box::pin(forward(&layer, handler, parts, body)).await;
     }
     let usage = layer
         .use_for(&parts)
@@ -128,9 +137,12 @@ async fn serve<H: Handler>(
                         .sets_headers
                         .then(|| Context::with(|it| it.cache(None).engine.clock.now()))
                         .flatten();
-                    return Ok(reply.into_response(now, exchange.parts.method != Method::HEAD));
+                    let response = reply.into_response(now, exchange.parts.method != Method::HEAD);
+                    return Ok(conditional::apply(&exchange.parts, response));
                 }
-                Some(Err(Unstored::Response(response))) => return Ok(layer.mark_miss(response)),
+                Some(Err(Unstored::Response(response))) => {
+                    return Ok(conditional::apply(&exchange.parts, layer.mark_miss(response)));
+                }
                 Some(Err(Unstored::Error(error))) => return Err(error),
                 None => exchange.into_request(),
             }
@@ -153,6 +165,7 @@ impl ResponseCacheLayer {
 /// Passes on a request whose method is not cached. An unsafe one drops its URI's entries
 /// (RFC 9111, 4.4), unless the handler says that it failed: one that was cut off may have written.
 async fn forward<H: Handler>(
+    layer: &ResponseCacheLayer,
     mut handler: H,
     parts: Parts,
     body: Body,
@@ -168,8 +181,10 @@ async fn forward<H: Handler>(
     if parts.method.is_safe() {
         return handler.handle(Request::from_parts(parts, body)).await;
     }
-    let mut outdates =
-        Outdates(Cache::current(), uri_label(&parts).map(Target::Label).into_iter().collect());
+    let mut outdates = Outdates(
+        Cache::current(),
+        layer.uri_label(&parts).map(Target::Label).into_iter().collect(),
+    );
     let response = handler.handle(Request::from_parts(parts, body)).await?;
     let (targets, status) = (std::mem::take(&mut outdates.1), response.status());
     if status.is_success() || status.is_redirection() {

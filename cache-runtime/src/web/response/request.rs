@@ -69,13 +69,12 @@ fn write_uri(parts: &Parts, key: &mut KeyWriter) {
             .filter(|other| !other.eq_ignore_ascii_case(host))
             .for_each(|other| key.write(&Raw(other)));
     }
-    key.write(uri.path());
-    key.write(&uri.query().map(|query| canonical::form(query.as_bytes())).as_deref().map(Raw));
+    write_path(uri, key);
 }
 
-/// What all responses for the request's URI carry.
-pub(super) fn uri_label(parts: &Parts) -> Result<Label, Error> {
-    digest(|key| write_uri(parts, key)).map(|digest| Label::new(Kind::Uri, digest.to_string()))
+pub(super) fn write_path(uri: &Uri, key: &mut KeyWriter) {
+    key.write(uri.path());
+    key.write(&uri.query().map(|query| canonical::form(query.as_bytes())).as_deref().map(Raw));
 }
 
 fn write_body(headers: &HeaderMap, body: &[u8], key: &mut KeyWriter) {
@@ -142,6 +141,19 @@ impl ResponseCacheLayer {
         })
     }
 
+    fn write_resource(&self, parts: &Parts, key: &mut KeyWriter) {
+        match &self.key {
+            Some(write_key) => write_key(parts, key),
+            None => write_uri(parts, key),
+        }
+    }
+
+    /// What all responses for the request's URI carry, or for the `key` that stands in for it.
+    pub(super) fn uri_label(&self, parts: &Parts) -> Result<Label, Error> {
+        digest(|key| self.write_resource(parts, key))
+            .map(|digest| Label::new(Kind::Uri, digest.to_string()))
+    }
+
     /// All that the request says about its answer.
     pub(super) fn write_request(&self, parts: &Parts, body: &[u8], key: &mut KeyWriter) {
         key.write(&(
@@ -150,10 +162,7 @@ impl ResponseCacheLayer {
             self.key.is_some(),
             self.vary.len(),
         ));
-        match &self.key {
-            Some(write_key) => write_key(parts, key),
-            None => write_uri(parts, key),
-        }
+        self.write_resource(parts, key);
         self.vary.iter().for_each(|vary| vary(parts, key));
         if !self.ignores_credentials && has_credentials(&parts.headers) {
             write_fields(&parts.headers, &[AUTHORIZATION, COOKIE], key);
