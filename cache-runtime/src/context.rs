@@ -14,6 +14,7 @@ use once_cell::sync::OnceCell;
 use pin_project_lite::pin_project;
 
 use crate::engine::{Engine, Handle, Target};
+use crate::key::KeyRef;
 use crate::load::{Answer, Flights, Load};
 use crate::scope::Scope;
 use crate::sync::{Mutex, thread_local};
@@ -120,6 +121,20 @@ pub(crate) struct Request {
 }
 
 impl Request {
+    /// Keeps `answer`, unless it has one for the key that a call under `refresh` can still use.
+    pub(crate) fn remember(&self, engine: &Engine, key: &KeyRef<'_>, refresh: u64, answer: Answer) {
+        if answer.entry.meta.weight() > engine.entry_limit() {
+            return;
+        }
+        let (is_it, is_usable) =
+            (|it: &_| engine.is_for(it, key), |it: &Answer| it.is_usable(key.hash, refresh));
+        if let Some(loser) =
+            self.answers.keep(key.hash, answer, engine.settings.scope_limit, is_it, is_usable)
+        {
+            engine.discard(loser);
+        }
+    }
+
     pub(crate) fn flights(&self, engine: &Engine) -> Arc<Flights> {
         let address = std::ptr::from_ref(engine).addr();
         let mut all = self.flights.lock();

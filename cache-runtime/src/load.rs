@@ -76,7 +76,10 @@ impl Load {
     /// For just before the body. An invalidation that came while the load was queueing, or asking
     /// the store, does not cover what the body has yet to read.
     pub(crate) fn stamp_again(&self) {
-        self.stamp.store(self.function.tags.epoch(), SeqCst);
+        let epoch = self.function.tags.epoch();
+        if epoch != self.stamp() {
+            self.stamp.store(epoch, SeqCst);
+        }
     }
 
     pub(crate) fn has_ended(&self) -> bool {
@@ -85,7 +88,8 @@ impl Load {
 
     /// Gives the permit back.
     pub(crate) fn end(&self) {
-        if !self.ended.swap(true, SeqCst) {
+        if !self.has_ended() {
+            self.ended.store(true, SeqCst);
             let permit = self.notes.lock().permit.take();
             drop(permit);
         }
@@ -198,10 +202,16 @@ pub(crate) struct Answer {
 
 impl Answer {
     /// Whether it has outlived every invalidation, those of its key included.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn holds(&self, hash: u64) -> bool {
         let meta = &self.entry.meta;
         meta.holds() && meta.function.tags.key_holds(hash, self.current_at)
+    }
+
+    /// Whether it holds, and is new enough for a call under this `refresh`.
+    #[inline]
+    pub(crate) fn is_usable(&self, hash: u64, refresh: u64) -> bool {
+        self.entry.meta.refresh() >= refresh && self.holds(hash)
     }
 }
 

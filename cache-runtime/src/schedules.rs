@@ -69,6 +69,11 @@ impl Db {
         self.query("page").get_or_load(|| self.tagged()).await
     }
 
+    /// Inside a body, a hit takes the full way through the reader.
+    async fn in_a_body(&self) -> u64 {
+        self.query("page").bypass_if(true).get_or_load(|| self.tagged()).await
+    }
+
     fn spawn<T: Send + 'static>(
         &self,
         task: impl AsyncFnOnce(&Self) -> T + Send + 'static,
@@ -152,9 +157,10 @@ fn clear_is_final() {
 
 #[test]
 fn a_key_is_final_against_a_finishing_load_and_against_a_scope_that_is_reading_it() {
-    for is_warm in [false, true] {
-        race(is_warm, Db::tagged, async |db| db.query("row").invalidate().await.unwrap());
-    }
+    let by_key = async |db: &Db| db.query("row").invalidate().await.unwrap();
+    race(false, Db::tagged, by_key);
+    race(true, Db::tagged, by_key);
+    race(true, Db::in_a_body, by_key);
 }
 
 #[test]

@@ -1,12 +1,24 @@
 //! The answers that one request has seen.
 
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
 use arrayvec::ArrayVec;
 use hashbrown::HashTable;
 
 use crate::sync::Shared;
 
 /// A bounded table. Like the memory store, it hands back what it removes instead of dropping it.
-pub(crate) struct Scope<A>(Shared<Answers<A>>);
+pub(crate) struct Scope<A> {
+    answers: Shared<Answers<A>>,
+    /// Has the [`bit`] of each answer, so that most first calls need not take the lock to look.
+    seen: AtomicU64,
+}
+
+#[inline(always)]
+fn bit(hash: u64) -> u64 {
+    1 << (hash % 64)
+}
 
 struct Answers<A> {
     /// Enough for an ordinary request, which then allocates no table.
@@ -18,11 +30,12 @@ struct Answers<A> {
 impl<A> Scope<A> {
     #[inline]
     pub(crate) fn new() -> Self {
-        Self(Shared::new(Answers { first: ArrayVec::new(), more: HashTable::new(), is_open: true }))
+        let answers = Answers { first: ArrayVec::new(), more: HashTable::new(), is_open: true };
+        Self { answers: Shared::new(answers), seen: AtomicU64::new(0) }
     }
 
     pub(crate) fn is_open(&self) -> bool {
-        self.0.read().is_open
+        self.answers.read().is_open
     }
 
     /// Shows `read` the answer under a shared lock.
@@ -33,7 +46,11 @@ impl<A> Scope<A> {
         is_it: impl Fn(&A) -> bool,
         read: impl FnOnce(&A) -> R,
     ) -> Option<R> {
-        let (answers, is_it) = (self.0.read(), |kept: &(u64, A)| kept.0 == hash && is_it(&kept.1));
+        if self.seen.load(Relaxed) & bit(hash) == 0 {
+            return None;
+        }
+        let (answers, is_it) =
+            (self.answers.read(), |kept: &(u64, A)| kept.0 == hash && is_it(&kept.1));
         let found = answers.first.iter().find(|kept| is_it(kept));
         found
             .or_else(|| answers.first.is_full().then(|| answers.more.find(hash, is_it))?)
@@ -52,7 +69,7 @@ impl<A> Scope<A> {
         still_holds: impl FnOnce(&A) -> bool,
     ) -> Option<A> {
         let (mut answers, is_it) =
-            (self.0.write(), |kept: &(u64, A)| kept.0 == hash && is_it(&kept.1));
+            (self.answers.write(), |kept: &(u64, A)| kept.0 == hash && is_it(&kept.1));
         let Answers { first, more, is_open } = &mut *answers;
         let (len, has_more) = (first.len() + more.len(), first.is_full());
         let found = first.iter_mut().find(|kept| is_it(kept));
@@ -67,6 +84,8 @@ impl<A> Scope<A> {
         } else if len >= limit || !*is_open {
             return Some(answer);
         }
+        // Only the holder of the lock writes this.
+        self.seen.store(self.seen.load(Relaxed) | bit(hash), Relaxed);
         if let Err(overflow) = first.try_push((hash, answer)) {
             more.insert_unique(hash, overflow.element(), |&(hash, _)| hash);
         }
@@ -77,7 +96,7 @@ impl<A> Scope<A> {
     #[cfg_attr(not(any(feature = "tower", feature = "actix")), expect(dead_code))]
     pub(crate) fn close(&self) {
         let closed = Answers { first: ArrayVec::new(), more: HashTable::new(), is_open: false };
-        let answers = std::mem::replace(&mut *self.0.write(), closed);
+        let answers = std::mem::replace(&mut *self.answers.write(), closed);
         drop(answers);
     }
 }

@@ -3,107 +3,116 @@
 //! The common cases are answered here, where the value lies. Each is a shortcut to what
 //! [`Reader::hit`] would do, and leaves to that whatever it is not sure of.
 
+use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::Arc;
 
 use super::reader::Reader;
 use crate::context::{Context, Request};
-use crate::engine::Handle;
+use crate::engine::{Engine, Handle};
 use crate::entry::{CLONED_IN_PLACE, Entry};
 use crate::error::guard;
 use crate::key::KeyRef;
 use crate::load::Answer;
 use crate::stats::Counter;
 
+/// `Break` with what [`Reader::hit`] would give, or `Continue` to ask it.
+type Shortcut<T> = ControlFlow<Option<T>>;
+
 /// Compiled once for each type of value, with the clone inlined.
 #[inline(never)]
 pub(super) fn hit<T: Clone + 'static>(cache: Option<&Handle>, key: &KeyRef<'_>) -> Option<T> {
-    let copy = |entry: &Entry| guard("", || entry.value.downcast_ref().cloned()).ok().flatten();
+    #[inline(always)]
+    fn copy<T: Clone + 'static>(entry: &Entry) -> Option<T> {
+        guard("", || entry.value.downcast_ref().cloned()).ok().flatten()
+    }
     if !Context::is_entered() {
         let engine = &cache.unwrap_or_else(|| Handle::global()).engine;
-        // Writes nothing that another thread reads, not even the entry's reference count.
-        let in_place = |entry: &Arc<Entry>| {
-            let value =
-                entry.meta.surely_answers(engine.tags.cleared_at()).then(|| copy(entry))??;
-            entry.meta.function.tally.count(Counter::Local);
-            Some(value)
-        };
-        if let Some(value) = engine.memory.read(key.hash, |entry| entry.meta.is(*key), in_place)? {
-            return Some(value);
+        if let Break(value) = in_memory(engine, key, |entry| copy(entry)) {
+            return value;
         }
     }
-    let mut value = None;
-    hit_in_context(cache, *key, &mut |entry| {
-        value = copy(entry);
-        value.is_some()
-    });
-    value
+    hit_in_context(cache, key, copy)
 }
 
-/// Shows `take` a fresh entry, which counts as a hit if it returns `true`.
-pub(crate) fn hit_in_context(
+/// What `take` makes of a fresh entry. It counts as a hit if that is `Some`.
+#[inline(never)]
+pub(crate) fn hit_in_context<T>(
     cache: Option<&Handle>,
-    key: KeyRef<'_>,
-    take: &mut dyn FnMut(&Entry) -> bool,
-) {
+    key: &KeyRef<'_>,
+    mut take: impl FnMut(&Entry) -> Option<T>,
+) -> Option<T> {
     Context::with(|context| {
-        let reader = Reader { context, engine: &context.cache(cache).engine, key };
-        let is_settled = context.is_plain()
-            && match &context.request {
-                Some(request) => reader.in_request(request, take),
-                None => reader.in_place(take, |_| {}),
-            };
-        if !is_settled {
-            reader.hit(take);
+        let engine = &context.cache(cache).engine;
+        if context.is_plain()
+            && let Break(value) = match &context.request {
+                Some(request) => in_request(request, engine, key, &mut take),
+                None => in_memory(engine, key, |entry| take(entry)),
+            }
+        {
+            return value;
         }
-    });
+        let mut value = None;
+        Reader { context, engine, key: *key }.hit(&mut |entry| {
+            value = take(entry);
+            value.is_some()
+        });
+        value
+    })?
 }
 
+#[inline(always)]
+fn in_request<T>(
+    request: &Request,
+    engine: &Engine,
+    key: &KeyRef<'_>,
+    take: &mut impl FnMut(&Entry) -> Option<T>,
+) -> Shortcut<T> {
+    let again = |answer: &Answer| {
+        if !(is_light(&answer.entry) && answer.holds(key.hash)) {
+            return Continue(());
+        }
+        Break(
+            take(&answer.entry).inspect(|_| answer.entry.meta.function.tally.count(Counter::Scope)),
+        )
+    };
+    if let Some(shortcut) = request.answers.read(key.hash, |it| engine.is_for(it, key), again) {
+        return shortcut;
+    }
+    // Read first: an entry that is in memory afterwards was current at this epoch or later.
+    let current_at = engine.tags.last_key_at();
+    in_memory(engine, key, |entry| Some((take(entry)?, Arc::clone(entry)))).map_break(|found| {
+        let (value, entry) = found?;
+        request.remember(engine, key, 0, Answer { entry, current_at });
+        Some(value)
+    })
+}
+
+/// Writes nothing that another thread reads, not even the entry's reference count.
+#[inline(always)]
+fn in_memory<T>(
+    engine: &Engine,
+    key: &KeyRef<'_>,
+    take: impl FnOnce(&Arc<Entry>) -> Option<T>,
+) -> Shortcut<T> {
+    let in_place = |entry: &Arc<Entry>| {
+        if !entry.meta.surely_answers(engine.tags.cleared_at()) {
+            if !is_light(entry) {
+                return Continue(());
+            } else if !answers(engine, entry) {
+                return Break(None);
+            }
+        }
+        Break(take(entry).inspect(|_| entry.meta.function.tally.count(Counter::Local)))
+    };
+    engine.memory.read(key.hash, |entry| entry.meta.is(*key), in_place).unwrap_or(Break(None))
+}
+
+#[inline(never)]
+fn answers(engine: &Engine, entry: &Entry) -> bool {
+    entry.meta.holds() && engine.is_fresh(&entry.meta)
+}
+
+#[inline(always)]
 fn is_light(entry: &Entry) -> bool {
     entry.meta.weight() <= CLONED_IN_PLACE && entry.meta.warm().is_none()
-}
-
-/// Each of these returns whether it has left nothing for [`Reader::hit`] to try.
-impl Reader<'_> {
-    #[inline(always)]
-    fn in_request(&self, request: &Request, take: &mut dyn FnMut(&Entry) -> bool) -> bool {
-        let again = |answer: &Answer| {
-            let is_usable = is_light(&answer.entry) && answer.holds(self.key.hash);
-            if is_usable && take(&answer.entry) {
-                answer.entry.meta.function.tally.count(Counter::Scope);
-            }
-            is_usable
-        };
-        if let Some(is_settled) = request.answers.read(self.key.hash, |it| self.is_ours(it), again)
-        {
-            return is_settled;
-        }
-        let (current_at, mut taken) = (self.engine.tags.last_key_at(), None);
-        let is_settled = self.in_place(take, |entry| taken = Some(Arc::clone(entry)));
-        if let Some(entry) = taken {
-            self.remember(Answer { entry, current_at });
-        }
-        is_settled
-    }
-
-    #[inline(always)]
-    fn in_place(
-        &self,
-        take: &mut dyn FnMut(&Entry) -> bool,
-        taken: impl FnOnce(&Arc<Entry>),
-    ) -> bool {
-        let look = |entry: &Arc<Entry>| {
-            let meta = &entry.meta;
-            let answers = meta.surely_answers(self.engine.tags.cleared_at())
-                || (is_light(entry) && meta.holds() && self.is_fresh(meta));
-            if answers && take(entry) {
-                meta.function.tally.count(Counter::Local);
-                taken(entry);
-            }
-            answers || is_light(entry)
-        };
-        self.engine
-            .memory
-            .read(self.key.hash, |entry| entry.meta.is(self.key), look)
-            .unwrap_or(true)
-    }
 }

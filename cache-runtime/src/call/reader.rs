@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crate::context::Context;
 use crate::engine::Engine;
-use crate::entry::{Entry, Meta};
+use crate::entry::Entry;
 use crate::key::KeyRef;
 use crate::load::Answer;
 use crate::rules::Rules;
@@ -51,33 +51,15 @@ impl Reader<'_> {
     }
 
     #[inline]
-    pub(super) fn is_fresh(&self, meta: &Meta) -> bool {
-        meta.is_fresh(&self.engine.clock) && self.is_trusted(meta)
-    }
-
-    /// An invalidation from another process may be missed while the link to them is down.
-    #[inline]
-    fn is_trusted(&self, meta: &Meta) -> bool {
-        let offline_ttl = self.engine.tier.as_ref().and_then(|tier| tier.offline_ttl());
-        offline_ttl.is_none_or(|ttl| meta.time(self.engine.clock.now()).since(meta.loaded_at) < ttl)
-    }
-
-    #[inline]
-    pub(super) fn is_ours(&self, answer: &Answer) -> bool {
-        let meta = &answer.entry.meta;
-        meta.is(self.key) && Arc::ptr_eq(&meta.function.tags, &self.engine.tags)
-    }
-
-    #[inline]
     fn may_use(&self, answer: &Answer) -> bool {
-        answer.entry.meta.refresh() >= self.context.refresh && answer.holds(self.key.hash)
+        answer.is_usable(self.key.hash, self.context.refresh)
     }
 
     #[inline]
     pub(crate) fn in_scope(&self) -> Option<Found> {
         let answer = self.context.request.as_ref()?.answers.read(
             self.key.hash,
-            |it| self.is_ours(it),
+            |it| self.engine.is_for(it, &self.key),
             Answer::clone,
         )?;
         self.may_use(&answer).then(|| Found::new(answer, Counter::Scope))
@@ -96,13 +78,13 @@ impl Reader<'_> {
     #[inline]
     pub(crate) fn fresh_in_memory(&self) -> Option<Found> {
         self.entry()
-            .filter(|it| self.is_fresh(&it.entry.meta))
+            .filter(|it| self.engine.is_fresh(&it.entry.meta))
             .map(|it| Found::new(it, Counter::Local))
     }
 
     /// A fresh entry or, if the caller can have it refreshed, a stale one.
     pub(crate) fn in_memory(&self, rules: &Rules, may_be_stale: bool) -> Option<Found> {
-        let answer = self.entry().filter(|answer| self.is_trusted(&answer.entry.meta))?;
+        let answer = self.entry().filter(|answer| self.engine.is_trusted(&answer.entry.meta))?;
         let meta = &answer.entry.meta;
         let time = meta.time(self.engine.clock.now());
         if time < meta.fresh_until() {
@@ -156,23 +138,9 @@ impl Reader<'_> {
         }
     }
 
-    /// Makes `answer` the scope's, unless it has one that still holds.
-    #[inline]
     pub(super) fn remember(&self, answer: Answer) {
-        if let Some(request) = &self.context.request
-            && answer.entry.meta.weight() <= self.engine.entry_limit()
-        {
-            let limit = self.engine.settings.scope_limit;
-            let loser = request.answers.keep(
-                self.key.hash,
-                answer,
-                limit,
-                |it| self.is_ours(it),
-                |it| self.may_use(it),
-            );
-            if loser.is_some() {
-                self.engine.discard(loser);
-            }
+        if let Some(request) = &self.context.request {
+            request.remember(self.engine, &self.key, self.context.refresh, answer);
         }
     }
 }

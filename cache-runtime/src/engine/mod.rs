@@ -13,10 +13,11 @@ use tokio::sync::Semaphore;
 pub(crate) use self::invalidate::{Landings, Target};
 use self::sweep::Sweeps;
 use crate::clock::{Clock, Now};
-use crate::entry::Entry;
+use crate::entry::{Entry, Meta};
 use crate::error::{Error, guard};
 use crate::function::Functions;
-use crate::load::Flights;
+use crate::key::KeyRef;
+use crate::load::{Answer, Flights};
 use crate::memory::{Budget, Displaced, Gone, Memory};
 use crate::stats::{Counter, Event, Phase, Recorder};
 use crate::sync::cores;
@@ -96,6 +97,25 @@ impl Engine {
     /// The most that one entry may weigh.
     pub(crate) fn entry_limit(&self) -> usize {
         self.settings.max_entry_bytes.min(self.settings.budget.bytes).min(u32::MAX as usize - 1)
+    }
+
+    /// Whether an answer in a scope, which all caches share, is this one's for `key`.
+    #[inline(always)]
+    pub(crate) fn is_for(&self, answer: &Answer, key: &KeyRef<'_>) -> bool {
+        let meta = &answer.entry.meta;
+        meta.is(*key) && Arc::ptr_eq(&meta.function.tags, &self.tags)
+    }
+
+    #[inline]
+    pub(crate) fn is_fresh(&self, meta: &Meta) -> bool {
+        meta.is_fresh(&self.clock) && self.is_trusted(meta)
+    }
+
+    /// An invalidation from another process may be missed while the link to them is down.
+    #[inline]
+    pub(crate) fn is_trusted(&self, meta: &Meta) -> bool {
+        let offline_ttl = self.tier.as_ref().and_then(|tier| tier.offline_ttl());
+        offline_ttl.is_none_or(|ttl| meta.time(self.clock.now()).since(meta.loaded_at) < ttl)
     }
 
     /// Counts and drops what a write has pushed out of memory.

@@ -3,7 +3,7 @@
 use std::error::Error as StdError;
 use std::rc::Rc;
 
-use behaviour_tests::{Db, Down, paused, secs, wait};
+use behaviour_tests::{Db, Down, paused, secs, timed, wait};
 use cache_runtime::{
     Cache, Error, bypass, cache_invalidate, cached_query, invalidate, peek, refresh, scope, spawn,
     transaction,
@@ -241,4 +241,28 @@ fn invalidate_takes_the_first_cached_call_and_runs_no_body() {
         assert!(matches!(invalidate(save(db.clone(), "ok")).await, Err(Error::NotCached)));
         assert_eq!((row(&db).await, db.write()), (Ok(1), 2));
     });
+}
+
+#[test]
+fn a_call_does_not_wait_for_a_load_that_it_could_not_use() {
+    #[cached_query(skip(db))]
+    async fn read(db: &Db) -> u64 {
+        db.read().await
+    }
+    for refreshes in [true, false] {
+        paused(async |_| {
+            let db = Db::slow(9);
+            let later = async {
+                db.write();
+                db.set_delay(secs(1));
+                if refreshes {
+                    return timed(refresh(read(&db))).await;
+                }
+                invalidate(read(&db)).await.unwrap();
+                timed(read(&db)).await
+            };
+            let both = scope(async { tokio::join!(biased; read(&db), later) });
+            assert_eq!(both.await.1, (1, 1), "{refreshes}");
+        });
+    }
 }
