@@ -50,7 +50,7 @@ fn now() -> f64 {
     SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs_f64()
 }
 
-async fn micros_per_call(mut call: impl AsyncFnMut(usize) -> User) -> f64 {
+async fn micros_per_call<T>(mut call: impl AsyncFnMut(usize) -> T) -> f64 {
     let (order, began) = (random_order(USERS, CALLS, 1), Instant::now());
     for id in order {
         black_box(call(id).await);
@@ -81,7 +81,22 @@ pub fn run() {
     });
     let get = async |id: usize| {
         let bytes: Vec<u8> = bare.clone().get(id).await.unwrap();
-        bincode::serde::decode_from_slice(&bytes, format).unwrap().0
+        bincode::serde::decode_from_slice::<User, _>(&bytes, format).unwrap().0
+    };
+    // The commands of a hit, with nothing else: the entry, its lifetime and its four markers.
+    let mut keys: Vec<String> = server.run("KEYS *find*}");
+    keys.truncate(1);
+    keys.push(format!("{}:marker", keys[0]));
+    keys.extend(
+        ["all", "prefix:users", "tag:user:0"].map(|marker| format!("cache:{{m}}:{marker}")),
+    );
+    let floor = async |id| {
+        let mut commands = redis::pipe();
+        commands.pttl(&keys[0]).mget(&keys);
+        let (_, values): (i64, Vec<Option<Vec<u8>>>) =
+            commands.query_async(&mut bare.clone()).await.unwrap();
+        assert!(values.iter().all(Option::is_some));
+        id
     };
     let ours = || runtime.block_on(cache.enter(micros_per_call(find)));
     compare(
@@ -90,6 +105,7 @@ pub fn run() {
         &[
             ("#[cached_query]", &ours),
             ("GET and decode", &|| runtime.block_on(micros_per_call(get))),
+            ("its PTTL and MGET alone", &|| runtime.block_on(micros_per_call(floor))),
         ],
     );
     assert_eq!(cache.stats().total.miss, USERS as u64);

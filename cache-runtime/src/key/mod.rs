@@ -172,6 +172,13 @@ impl Key {
         digest.update(function);
         Self(finish(digest, words))
     }
+
+    pub(crate) fn hex(&self) -> String {
+        let mut text = String::with_capacity(2 * self.0.len());
+        let nibbles = self.0.iter().flat_map(|byte| [byte >> 4, byte & 0xf]);
+        text.extend(nibbles.map(|nibble| char::from(b"0123456789abcdef"[usize::from(nibble)])));
+        text
+    }
 }
 
 fn finish(mut digest: Sha256, words: &[u64]) -> [u8; 32] {
@@ -195,8 +202,7 @@ pub(crate) fn fingerprint<T: Serialize>(value: &T) -> Result<[u8; 32], KeyError>
 
 impl fmt::Display for Key {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (halves, _) = self.0.as_chunks();
-        halves.iter().try_for_each(|half| write!(f, "{:032x}", u128::from_be_bytes(*half)))
+        f.write_str(&self.hex())
     }
 }
 

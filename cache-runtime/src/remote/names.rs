@@ -4,7 +4,7 @@
 //! entry lists the versions that it was loaded under, and holds while they all stand. Deleting a
 //! marker is an invalidation, and so is losing it.
 
-use std::fmt::Display;
+use std::borrow::Cow;
 use std::num::NonZeroU64;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
@@ -22,15 +22,17 @@ pub(super) const ANY: &str = "{m}:any";
 
 pub(super) const PROBE: &str = "{m}:probe";
 
-pub(super) fn escape(text: &str) -> impl Display {
-    utf8_percent_encode(text, ESCAPED)
+pub(super) fn escape(text: &str) -> Cow<'_, str> {
+    utf8_percent_encode(text, ESCAPED).into()
+}
+
+fn escape_but_colon(text: &str) -> Cow<'_, str> {
+    utf8_percent_encode(text, ESCAPED_BUT_COLON).into()
 }
 
 pub(super) fn address(prefix: &str, name: &str, key: Key) -> Label {
-    Label::new(
-        Kind::Call,
-        format!("{}:{}:{{{key}}}", escape(prefix), utf8_percent_encode(name, ESCAPED_BUT_COLON)),
-    )
+    let (prefix, name) = (escape(prefix), escape_but_colon(name));
+    Label::new(Kind::Call, [&prefix, ":", &name, ":{", &key.hex(), "}"].concat())
 }
 
 /// `value_type` is given where one address can have a value of each type.
@@ -42,14 +44,14 @@ pub(super) fn entry(address: &Label, value_type: Option<&str>) -> String {
 }
 
 pub(super) fn marker(label: &Label) -> String {
-    let text = utf8_percent_encode(&label.text, ESCAPED_BUT_COLON);
-    match label.kind {
-        Kind::All => "{m}:all".into(),
-        Kind::Prefix => format!("{{m}}:prefix:{text}"),
-        Kind::Tag => format!("{{m}}:tag:{text}"),
-        Kind::Uri => format!("{{m}}:uri:{text}"),
-        Kind::Call => format!("{}:marker", label.text),
-    }
+    let kind = match label.kind {
+        Kind::All => return "{m}:all".into(),
+        Kind::Call => return [&label.text, ":marker"].concat(),
+        Kind::Prefix => "{m}:prefix:",
+        Kind::Tag => "{m}:tag:",
+        Kind::Uri => "{m}:uri:",
+    };
+    [kind, &escape_but_colon(&label.text)].concat()
 }
 
 /// A load under other versions takes another lease, so nobody waits for one that is invalidated.

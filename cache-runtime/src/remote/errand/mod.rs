@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
+use once_cell::sync::Lazy;
 use tokio::time::Instant;
 
 use super::client::Client;
@@ -52,10 +53,11 @@ impl<S: Store> Errand<S> {
         address: &Label,
         codec: Codec,
     ) -> Self {
+        static NOT_ASKED: Lazy<Error> = Lazy::new(|| {
+            Error::Store(Arc::new(std::io::Error::other("invalidations are waiting to reach it")))
+        });
         let key = names::entry(address, load.function.family.map(|(_, value_type)| value_type));
-        let versions = Err(Error::Store(Arc::new(std::io::Error::other(
-            "invalidations are waiting to reach it",
-        ))));
+        let versions = Err(NOT_ASKED.clone());
         Self {
             declared: labels_of(&load),
             client,
@@ -195,8 +197,9 @@ impl<S: Store> tier::Errand for Errand<S> {
 /// All that covers a load so far, the cache as a whole included.
 fn labels_of(load: &Load) -> Vec<Label> {
     let notes = load.notes.lock();
-    let mut labels: Vec<_> =
-        notes.marks.as_slice().iter().map(|mark| mark.record.label.clone()).collect();
+    let marks = notes.marks.as_slice();
+    let mut labels = Vec::with_capacity(marks.len() + 2);
+    labels.extend(marks.iter().map(|mark| mark.record.label.clone()));
     for implied in
         load.function.prefix.iter().map(|prefix| prefix.label.clone()).chain([Label::all()])
     {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::future::try_join_all;
-use redis::{FromRedisValue, Pipeline, ToRedisArgs, Value, pipe};
+use redis::{Cmd, FromRedisValue, Pipeline, ToRedisArgs, Value, pipe};
 
 use super::RedisStore;
 use crate::remote::names;
@@ -57,6 +57,20 @@ impl RedisStore {
         keys.into_iter().map(|key| self.key(key)).collect()
     }
 
+    /// A command that takes only keys, built without growing.
+    fn command(&self, name: &str, keys: &[String]) -> Cmd {
+        let bytes: usize = keys.iter().map(|key| self.namespace.len() + 1 + key.len()).sum();
+        let (mut command, mut full) =
+            (Cmd::with_capacity(1 + keys.len(), name.len() + bytes), String::with_capacity(bytes));
+        command.arg(name);
+        for key in keys {
+            full.clear();
+            full.extend([&self.namespace, ":", key]);
+            command.arg(&full);
+        }
+        command
+    }
+
     /// Databases have their own keys, but share channels.
     fn channel(&self) -> String {
         format!(
@@ -92,13 +106,13 @@ impl RedisStore {
         keys: &[String],
         wants_lifetime: bool,
     ) -> Result<Vec<Option<Stored>>, StoreError> {
-        let (keys, mut commands) = (self.keys(keys), pipe());
+        let mut commands = Pipeline::with_capacity(2);
         // Asked first: if the key is replaced in between, the new value just seems older.
         if wants_lifetime {
-            commands.cmd("PTTL").arg(&keys[0]);
+            commands.add_command(self.command("PTTL", &keys[..1]));
         }
         // Unlike `GET`, this takes a key of another type as missing.
-        commands.cmd("MGET").arg(&keys);
+        commands.add_command(self.command("MGET", keys));
         let mut replies: Vec<Value> = self.run(&commands).await?;
         let Some(Value::Array(values)) = replies.pop() else {
             return Err("`MGET` gave no list".into());
@@ -141,6 +155,9 @@ impl Store for RedisStore {
     }
 
     async fn get_many(&self, keys: &[String]) -> Result<Vec<Option<Stored>>, StoreError> {
+        if !self.connector.servers.is_cluster && !keys.is_empty() {
+            return self.get_in_one_slot(keys, true).await;
+        }
         let reads =
             self.by_slot(keys).enumerate().map(|(run, keys)| self.get_in_one_slot(keys, run == 0));
         Ok(try_join_all(reads).await?.into_iter().flatten().collect())
@@ -183,7 +200,8 @@ impl Store for RedisStore {
         };
         let (with_message, before): (Vec<_>, Vec<_>) =
             keys.iter().cloned().partition(goes_with_message);
-        let delete = async |keys| self.run::<()>(pipe().cmd("DEL").arg(self.keys(keys))).await;
+        let delete =
+            async |keys| self.run::<()>(pipe().add_command(self.command("DEL", keys))).await;
         try_join_all(self.by_slot(&before).map(delete)).await?;
 
         let Some(message) = message else { return Ok(()) };

@@ -13,6 +13,7 @@ use super::request::cached_as;
 pub(super) fn apply(request: &Parts, mut response: Response<Body>) -> Response<Body> {
     if cached_as(&request.method) == Method::GET
         && response.status() == StatusCode::OK
+        && request.headers.keys().any(|name| matches!(*name, IF_NONE_MATCH | IF_MODIFIED_SINCE))
         && is_unmodified(&request.headers, response.headers())
     {
         *response.status_mut() = StatusCode::NOT_MODIFIED;

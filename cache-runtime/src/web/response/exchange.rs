@@ -110,9 +110,10 @@ impl Exchange {
     ) -> Option<Outcome<H::Error>> {
         for _ in 0..MAX_VARIANTS_TRIED {
             let found = match (self.parts.method == Method::HEAD, reloads) {
-                (true, _) => crate::peek(self.read(handler, None)).await?,
+                (true, _) => Box::pin(crate::peek(self.read(handler, None))).await?,
                 (false, true) => {
-                    crate::refresh(self.read(handler, Some(Context::current().refresh))).await
+                    Box::pin(crate::refresh(self.read(handler, Some(Context::current().refresh))))
+                        .await
                 }
                 (false, false) => self.read(handler, None).await,
             };

@@ -6,7 +6,7 @@
 use std::time::{Duration, SystemTime};
 
 use http::header::{CACHE_CONTROL, CONTENT_TYPE};
-use http::{HeaderMap, HeaderName};
+use http::{HeaderMap, HeaderName, HeaderValue};
 use mime::Mime;
 
 /// The members of a list field, trimmed and in lower case.
@@ -31,6 +31,10 @@ pub(super) fn members(headers: &HeaderMap, name: HeaderName) -> Vec<String> {
         );
     }
     members
+}
+
+pub(super) fn mentions(value: &HeaderValue, text: &[u8]) -> bool {
+    value.as_bytes().windows(text.len()).any(|part| part.eq_ignore_ascii_case(text))
 }
 
 pub(super) fn date(headers: &HeaderMap, name: HeaderName) -> Option<SystemTime> {

@@ -150,7 +150,7 @@ async fn serve<H: Handler>(
         Err(body) => Request::from_parts(parts, body),
     };
     layer.note(Some(Counter::Bypassed), None);
-    handler.handle(request).await
+    Box::pin(handler.handle(request)).await
 }
 
 impl ResponseCacheLayer {

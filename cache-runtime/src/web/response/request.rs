@@ -11,7 +11,7 @@ use serde::{Serialize, Serializer};
 
 use super::canonical;
 use super::config::ResponseCacheLayer;
-use super::fields::{Directives, media_type, members};
+use super::fields::{Directives, media_type, members, mentions};
 use crate::error::{Error, guard};
 use crate::key::{Key, KeyWriter};
 use crate::tags::{Kind, Label};
@@ -64,7 +64,8 @@ fn write_uri(parts: &Parts, key: &mut KeyWriter) {
         .into_iter()
         .chain(parts.headers.get_all(HOST).iter().map(HeaderValue::as_bytes));
     if let Some(host) = hosts.next() {
-        key.write(&Raw(&host.to_ascii_lowercase()));
+        let lowered = host.iter().any(u8::is_ascii_uppercase).then(|| host.to_ascii_lowercase());
+        key.write(&Raw(lowered.as_deref().unwrap_or(host)));
         hosts
             .filter(|other| !other.eq_ignore_ascii_case(host))
             .for_each(|other| key.write(&Raw(other)));
@@ -100,7 +101,7 @@ fn write_body(headers: &HeaderMap, body: &[u8], key: &mut KeyWriter) {
 }
 
 pub(super) fn has_credentials(headers: &HeaderMap) -> bool {
-    headers.contains_key(AUTHORIZATION) || headers.contains_key(COOKIE)
+    headers.keys().any(|name| matches!(*name, AUTHORIZATION | COOKIE))
 }
 
 /// The method whose entries answer this one.
@@ -110,21 +111,25 @@ pub(super) fn cached_as(method: &Method) -> &Method {
 
 impl ResponseCacheLayer {
     pub(super) fn use_for(&self, parts: &Parts) -> Result<Use, Error> {
-        let headers = &parts.headers;
-        // The two preconditions are for the origin alone to judge (RFC 9111, 4.3.2).
-        let is_special = [UPGRADE, RANGE, IF_MATCH, IF_UNMODIFIED_SINCE]
-            .iter()
-            .any(|name| headers.contains_key(name))
-            || media_type(headers).is_some_and(|media| media.type_() == mime::MULTIPART)
-            || members(headers, ACCEPT).iter().any(|media| media.starts_with("text/event-stream"));
-        let is_for_one_user =
-            has_credentials(headers) && !self.ignores_credentials && !self.is_personal();
-        if is_special
-            || is_for_one_user
-            || guard("`skip`", || self.skip.as_ref().is_some_and(|skip| skip(parts)))?
-        {
+        let (headers, mut has_directives) = (&parts.headers, false);
+        // One pass costs a hit less than a look for each of these.
+        let is_special = headers.iter().any(|(name, value)| match *name {
+            // The two preconditions are for the origin alone to judge (RFC 9111, 4.3.2).
+            UPGRADE | RANGE | IF_MATCH | IF_UNMODIFIED_SINCE => true,
+            AUTHORIZATION | COOKIE => !self.ignores_credentials && !self.is_personal(),
+            CONTENT_TYPE => {
+                media_type(headers).is_some_and(|media| media.type_() == mime::MULTIPART)
+            }
+            ACCEPT => mentions(value, b"text/event-stream"),
+            CACHE_CONTROL | PRAGMA => {
+                has_directives = true;
+                false
+            }
+            _ => false,
+        });
+        if is_special || guard("`skip`", || self.skip.as_ref().is_some_and(|skip| skip(parts)))? {
             return Ok(Use::PassThrough);
-        } else if self.ignores_client_directives {
+        } else if !has_directives || self.ignores_client_directives {
             return Ok(Use::Read);
         }
         let directives = Directives::of(headers);
