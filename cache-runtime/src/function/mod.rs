@@ -51,6 +51,9 @@ enum LimitOwner {
     Name(Box<str>),
 }
 
+/// With the limit's size, where that tells limits apart.
+type LimitKey = (LimitOwner, Option<usize>);
+
 /// One function with one choice of type parameters, in one cache.
 pub(crate) struct Function {
     pub(crate) kind: TypeId,
@@ -100,7 +103,7 @@ struct Known {
 
 pub(crate) struct Functions {
     known: ReadMostly<Known>,
-    limits: Mutex<HashMap<(LimitOwner, Option<usize>), Arc<Limit>>>,
+    limits: Mutex<HashMap<LimitKey, Arc<Limit>>>,
     tags: Arc<Tags>,
     recorder: Arc<Recorder>,
 }
