@@ -173,3 +173,22 @@ fn a_uri_that_middleware_has_rewritten_is_in_the_key() {
         }
     });
 }
+
+#[test]
+fn a_custom_key_keeps_apart_the_places_where_its_router_is_nested() {
+    paused(async |_| {
+        let mut site = Site::new(layer().key(|parts| parts.uri.path().to_owned()), &[]);
+        site.router = axum::Router::new()
+            .nest_service("/a", site.router.clone())
+            .nest_service("/b", site.router);
+        for (uri, expected) in [
+            ("/a/x", "MISS 1"),
+            ("/b/x", "MISS 2"),
+            ("/a/x?y", "HIT 1"),
+            ("/a", "MISS 3"),
+            ("/b", "MISS 4"),
+        ] {
+            assert_eq!(site.get(uri, &[]).await, expected, "{uri}");
+        }
+    });
+}

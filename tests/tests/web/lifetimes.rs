@@ -395,7 +395,10 @@ fn a_conditional_request_fills_the_cache_and_gets_304_if_it_has_the_response() {
 #[test]
 fn an_unsafe_request_drops_what_has_its_custom_key() {
     paused(async |_| {
-        let site = Site::new(layer().key(|parts| parts.uri.path().to_lowercase()), &[]);
+        let site = Site::new(
+            layer().key(|parts| format!("{} {}", parts.method, parts.uri.path().to_lowercase())),
+            &[],
+        );
         site.get("/Item?ref=mail", &[]).await;
         site.send("PUT /item", &[], ()).await;
         assert_eq!(site.get("/Item?ref=mail", &[]).await, "MISS 3");

@@ -13,7 +13,7 @@ use super::config::ResponseCacheLayer;
 use super::fill::Unstored;
 use super::handler::Handler;
 use super::reply::Reply;
-use super::request::{cached_as, full_uri, write_fields, write_path};
+use super::request::{cached_as, full_uri, write_fields};
 use crate::background::{Detached, KeyCheck, Moving};
 use crate::call::{Hook, Plan, Returns, Shape, hit_in_context};
 use crate::context::{Context, Within};
@@ -80,10 +80,7 @@ impl Exchange {
         // Another process gives its layers other ids.
         key.write(&self.layer.codec.is_none().then_some(self.layer.id));
         self.layer.write_request(&self.parts, &self.body, key);
-        // A router or middleware may have changed the URI, and the handler reads the changed one.
-        if self.layer.key.is_none() && self.parts.uri != *full_uri(&self.parts) {
-            write_path(&self.parts.uri, key);
-        }
+        self.layer.write_routing(&self.parts, key);
         key.write(&self.vary.len());
         write_fields(&self.parts.headers, &self.vary, key);
     }

@@ -167,7 +167,7 @@ impl ResponseCacheLayer {
 async fn forward<H: Handler>(
     layer: &ResponseCacheLayer,
     mut handler: H,
-    parts: Parts,
+    mut parts: Parts,
     body: Body,
 ) -> Result<Response<Body>, H::Error> {
     struct Outdates(Cache, Vec<Target>);
@@ -183,7 +183,7 @@ async fn forward<H: Handler>(
     }
     let mut outdates = Outdates(
         Cache::current(),
-        layer.uri_label(&parts).map(Target::Label).into_iter().collect(),
+        layer.labels_outdated_by(&mut parts).into_iter().map(Target::Label).collect(),
     );
     let response = handler.handle(Request::from_parts(parts, body)).await?;
     let (targets, status) = (std::mem::take(&mut outdates.1), response.status());

@@ -73,7 +73,7 @@ fn write_uri(parts: &Parts, key: &mut KeyWriter) {
     write_path(uri, key);
 }
 
-pub(super) fn write_path(uri: &Uri, key: &mut KeyWriter) {
+fn write_path(uri: &Uri, key: &mut KeyWriter) {
     key.write(uri.path());
     key.write(&uri.query().map(|query| canonical::form(query.as_bytes())).as_deref().map(Raw));
 }
@@ -173,6 +173,33 @@ impl ResponseCacheLayer {
             write_fields(&parts.headers, &[AUTHORIZATION, COOKIE], key);
         }
         write_body(&parts.headers, body, key);
+    }
+
+    /// Where a router or middleware has changed the URI, the side of it that the key lacks so far.
+    pub(super) fn write_routing(&self, parts: &Parts, key: &mut KeyWriter) {
+        let (full, seen) = (full_uri(parts), &parts.uri);
+        if full == seen {
+            return;
+        } else if self.key.is_none() {
+            return write_path(seen, key);
+        }
+        // A `key` closure sees the path without the part at which its router is nested.
+        key.write(
+            &full.path().trim_end_matches('/').strip_suffix(seen.path().trim_end_matches('/')),
+        );
+    }
+
+    /// What a write to the request's URI outdates. A `key` closure is asked as if for each read.
+    pub(super) fn labels_outdated_by(&self, parts: &mut Parts) -> Vec<Label> {
+        let own = parts.method.clone();
+        let label = |method: &Method| {
+            parts.method = method.clone();
+            self.uri_label(parts).ok()
+        };
+        let mut labels: Vec<_> = self.methods.iter().filter_map(label).collect();
+        labels.dedup();
+        parts.method = own;
+        labels
     }
 
     /// What all responses for the request carry, whichever of its fields they vary by.
