@@ -119,7 +119,10 @@ fn polling_survives_a_body_that_fails_panics_or_hangs() {
             db.write();
             wait(15.0).await;
             assert_eq!((read(&db, "a").await, cache.stats().total.miss), (1, 2), "{trouble}");
-            wait(300.0).await;
+            if trouble == "hangs" {
+                // It counts as failed only once it is dropped.
+                wait(300.0).await;
+            }
             assert!(cache.stats().total.failed_background > 0, "{trouble}");
         });
     }
