@@ -149,8 +149,11 @@ impl Query<'_> {
             return Err(Error::new_spanned(ty, message));
         }
         // The body gets its receiver under another name, which cannot be put into a string.
-        let captured =
-            self.function.receiver.as_ref().and(find_captured_self(self.function.body.clone()));
+        let captured = self
+            .function
+            .receiver
+            .as_ref()
+            .and_then(|_| find_captured_self(self.function.body.clone()));
         let Some(format) = captured else { return Ok(()) };
         let message = format!(
             r#"with `{option}`, a format string cannot capture `self`; pass it after the string, as in `"{{:?}}", self`"#

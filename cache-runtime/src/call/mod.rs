@@ -31,6 +31,7 @@ use crate::load::{Flights, Load};
 use crate::rules::Rules;
 use crate::stats::Phase;
 use crate::tags::{Kind, Label, Mark};
+use crate::tier::{Landing, Reach};
 
 /// The options of a call that are worked out only when it is not a hit.
 #[doc(hidden)]
@@ -168,6 +169,11 @@ impl Call {
 
     fn address(&self) -> Option<&Label> {
         self.marks.first().map(|mark| &mark.record.label).filter(|label| label.kind == Kind::Call)
+    }
+
+    /// Queues the remote half of this call's invalidation, if the cache has a store.
+    fn invalidate_remote(&self, reach: Reach) -> Option<Landing> {
+        Some(self.engine.tier.as_deref()?.invalidate(vec![self.address()?.clone()], reach))
     }
 
     /// What drops this call from every tier.

@@ -83,11 +83,9 @@ impl Loading {
 
     /// Tells other processes that a `refresh` or a `set` has replaced the value.
     fn announce(&self) -> Option<Landing> {
-        let call = &self.frame.call;
-        let (tier, address) = (call.engine.tier.as_deref()?, call.address()?);
         // This call may do without the store, where another query for its key does not.
         let reach = if self.errand.is_some() { Reach::Processes } else { Reach::Both };
-        (self.frame.load.refresh > 0).then(|| tier.invalidate(vec![address.clone()], reach))
+        (self.frame.load.refresh > 0).then(|| self.frame.call.invalidate_remote(reach))?
     }
 
     /// `None` keeps the value for its own caller.
@@ -269,11 +267,8 @@ impl Loading {
 
     fn drop_old_value(&mut self, call: &Call, ending: Ending) {
         let is_stored = self.errand.as_ref().is_some_and(|errand| errand.found_any());
-        if self.announce().is_none()
-            && is_stored
-            && let Some((tier, address)) = call.engine.tier.as_deref().zip(call.address())
-        {
-            drop(tier.invalidate(vec![address.clone()], Reach::Store));
+        if self.announce().is_none() && is_stored {
+            drop(call.invalidate_remote(Reach::Store));
         }
         self.settle(ending, None, call.engine.clock.now());
     }

@@ -133,6 +133,7 @@ async fn find(call: &Arc<Call>, values: &dyn Values, can_detach: bool) -> Step {
                 // A refresh is not waited for while the store has the stale value that memory lacks.
                 if leader.background
                     && may_be_stale
+                    && call.engine.tier.is_some()
                     && let Some(found) = Box::pin(peek_remote(call, key, values)).await
                 {
                     return Step::Answer(found);

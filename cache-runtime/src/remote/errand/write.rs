@@ -46,7 +46,7 @@ impl<S: Store> Errand<S> {
     ) -> Result<bool, Error> {
         let keep = value.keep.min(FOREVER);
         let Some(versions) = self.versions_that_held(before, keep).await? else { return Ok(false) };
-        self.note_versions(versions.clone());
+        self.note_versions(|| versions.clone());
         let now = self.client.services.clock.now();
         let age = now.on(value.loaded.timeline).since(value.loaded.time);
         let envelope = Envelope {
@@ -80,15 +80,15 @@ impl<S: Store> Errand<S> {
     /// Where those are not all known, it gets one that keeps what is built on it out of the store.
     pub(super) fn note_unstored(&self) {
         let is_composed = self.load.notes.lock().composed;
-        self.note_versions(match self.versions.as_ref().ok().filter(|_| !is_composed) {
+        self.note_versions(|| match self.versions.as_ref().ok().filter(|_| !is_composed) {
             Some(before) => self.declared.iter().cloned().zip(before.iter().copied()).collect(),
             None => vec![(Label::all(), Mark::CONFLICT)],
         });
     }
 
-    fn note_versions(&self, versions: Vec<(Label, NonZeroU64)>) {
+    fn note_versions(&self, versions: impl FnOnce() -> Vec<(Label, NonZeroU64)>) {
         if self.link.is_absent() {
-            for mark in &self.marks(versions) {
+            for mark in &self.marks(versions()) {
                 self.load.notes.lock().marks.add(mark);
             }
         }

@@ -49,8 +49,12 @@ fn hash_tag(key: &str) -> &str {
 }
 
 impl RedisStore {
+    fn key_parts<'a>(&'a self, key: &'a str) -> [&'a str; 3] {
+        [&self.namespace, ":", key]
+    }
+
     fn key(&self, key: &str) -> String {
-        [&self.namespace, ":", key].concat()
+        self.key_parts(key).concat()
     }
 
     fn keys<'a>(&self, keys: impl IntoIterator<Item = &'a String>) -> Vec<String> {
@@ -59,13 +63,13 @@ impl RedisStore {
 
     /// A command that takes only keys, built without growing.
     fn command(&self, name: &str, keys: &[String]) -> Cmd {
-        let bytes: usize = keys.iter().map(|key| self.namespace.len() + 1 + key.len()).sum();
+        let bytes: usize = keys.iter().flat_map(|key| self.key_parts(key)).map(str::len).sum();
         let (mut command, mut full) =
             (Cmd::with_capacity(1 + keys.len(), name.len() + bytes), String::with_capacity(bytes));
         command.arg(name);
         for key in keys {
             full.clear();
-            full.extend([&self.namespace, ":", key]);
+            full.extend(self.key_parts(key));
             command.arg(&full);
         }
         command

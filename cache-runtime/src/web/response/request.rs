@@ -16,6 +16,8 @@ use crate::error::{Error, guard};
 use crate::key::{Key, KeyWriter};
 use crate::tags::{Kind, Label};
 
+static CREDENTIALS: [HeaderName; 2] = [AUTHORIZATION, COOKIE];
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Use {
     Read,
@@ -101,7 +103,7 @@ fn write_body(headers: &HeaderMap, body: &[u8], key: &mut KeyWriter) {
 }
 
 pub(super) fn has_credentials(headers: &HeaderMap) -> bool {
-    headers.keys().any(|name| matches!(*name, AUTHORIZATION | COOKIE))
+    headers.keys().any(|name| CREDENTIALS.contains(name))
 }
 
 /// The method whose entries answer this one.
@@ -116,7 +118,6 @@ impl ResponseCacheLayer {
         let is_special = headers.iter().any(|(name, value)| match *name {
             // The two preconditions are for the origin alone to judge (RFC 9111, 4.3.2).
             UPGRADE | RANGE | IF_MATCH | IF_UNMODIFIED_SINCE => true,
-            AUTHORIZATION | COOKIE => !self.ignores_credentials && !self.is_personal(),
             CONTENT_TYPE => {
                 media_type(headers).is_some_and(|media| media.type_() == mime::MULTIPART)
             }
@@ -125,7 +126,7 @@ impl ResponseCacheLayer {
                 has_directives = true;
                 false
             }
-            _ => false,
+            _ => CREDENTIALS.contains(name) && !self.ignores_credentials && !self.is_personal(),
         });
         if is_special || guard("`skip`", || self.skip.as_ref().is_some_and(|skip| skip(parts)))? {
             return Ok(Use::PassThrough);
@@ -170,7 +171,7 @@ impl ResponseCacheLayer {
         self.write_resource(parts, key);
         self.vary.iter().for_each(|vary| vary(parts, key));
         if !self.ignores_credentials && has_credentials(&parts.headers) {
-            write_fields(&parts.headers, &[AUTHORIZATION, COOKIE], key);
+            write_fields(&parts.headers, &CREDENTIALS, key);
         }
         write_body(&parts.headers, body, key);
     }
