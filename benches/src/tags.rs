@@ -47,12 +47,18 @@ pub fn run() {
 
     let cache =
         filled(KEYS, &async |cache, id| (tagged(cache, id).await, untagged(cache, id).await));
+    block_on(async {
+        for id in KEYS..2 * KEYS {
+            tagged(&cache, id).await;
+        }
+    });
     let is_over = AtomicBool::new(false);
     std::thread::scope(|scope| {
         scope.spawn(|| {
             block_on(async {
-                for other in (0..u32::MAX).take_while(|_| !is_over.load(Relaxed)) {
-                    cache.invalidate_tag(&format!("other:{other}")).await.unwrap();
+                // Half of these tags have an entry.
+                for other in (KEYS..3 * KEYS).cycle().take_while(|_| !is_over.load(Relaxed)) {
+                    cache.invalidate_tag(&format!("item:{other}")).await.unwrap();
                 }
             });
         });
@@ -70,5 +76,5 @@ pub fn run() {
         );
         is_over.store(true, Relaxed);
     });
-    assert_eq!(cache.stats().total.miss, 2 * KEYS as u64);
+    assert_eq!(cache.stats().total.miss, 3 * KEYS as u64);
 }

@@ -13,7 +13,7 @@ use crate::clock::{self, Clock, Now, Time, Timeline};
 use crate::function::Function;
 use crate::key::{KeyRef, KeyWords};
 use crate::memory::{Place, Resident};
-use crate::tags::{Epoch, Kind, Label, Mark, Record};
+use crate::tags::{Cell, Epoch, Kind, Label, Mark, Tags};
 
 /// A heavier value is cloned after the lock on it is released, and not under that lock.
 pub(crate) const CLONED_IN_PLACE: usize = 4096;
@@ -38,10 +38,10 @@ pub(crate) struct Meta {
     pub(crate) weight: u32,
     pub(crate) place: Place,
     /// The end of its lifetime if it is *simple*: light, on the system's clock, not polled, with at
-    /// most one mark, and in a cache without a store. Long ago if it is not.
+    /// most two labels, and in a cache without a store. Long ago if it is not.
     pub(crate) simple_until: Time,
-    /// In a simple entry, its one mark again, so that a hit need not reach into `extra`.
-    pub(crate) only_mark: Option<Arc<Record>>,
+    /// The cells of its first labels, so that a hit need not reach into `extra`.
+    pub(crate) cells: [Option<Cell>; 2],
     pub(crate) function: Arc<Function>,
     pub(crate) stamp: Epoch,
     pub(crate) key: KeyWords,
@@ -84,8 +84,7 @@ impl Meta {
     }
 
     pub(crate) fn labels(&self, kind: Kind) -> impl Iterator<Item = &Label> {
-        let records =
-            self.function.prefix.iter().chain(self.marks().iter().map(|mark| &mark.record));
+        let records = self.function.records(self.marks());
         records.map(|record| &record.label).filter(move |label| label.kind == kind)
     }
 
@@ -97,12 +96,8 @@ impl Meta {
 
     /// Whether it is simple, holds and is fresh, as far as a quick look can tell.
     #[inline(always)]
-    pub(crate) fn surely_answers(&self, cleared_at: Epoch) -> bool {
-        let holds =
-            |record: &Option<Arc<Record>>| record.as_ref().is_none_or(|it| it.holds(self.stamp));
-        cleared_at <= self.stamp
-            && holds(&self.function.prefix)
-            && holds(&self.only_mark)
+    pub(crate) fn surely_answers(&self, tags: &Tags) -> bool {
+        tags.holds(self.stamp, self.cells.iter().map_while(|&cell| cell))
             && clock::is_well_before(self.simple_until)
     }
 

@@ -13,7 +13,7 @@ use crate::memory::{BYTES_PER_ENTRY, Place};
 use crate::tags::Mark;
 
 /// The bytes that a label's record takes beside its text.
-const BYTES_PER_LABEL: usize = 80;
+const BYTES_PER_LABEL: usize = 88;
 
 /// When a value was loaded, and until when it is of use.
 #[derive(Clone, Copy)]
@@ -71,7 +71,11 @@ impl Call {
             None => life.keep_until,
         };
         let fresh_until = life.fresh_until.min(keep_until);
-        let is_simple = marks.len() <= 1
+        let (cells, has_more) = {
+            let mut cells = self.function.records(&marks).map(|record| record.cell);
+            ([cells.next(), cells.next()], cells.next().is_some())
+        };
+        let is_simple = !has_more
             && life.now.timeline == Timeline::System
             && warm.is_none()
             && weight <= CLONED_IN_PLACE
@@ -82,7 +86,6 @@ impl Call {
             && load.refresh == 0
             && !overdue
             && self.route.is_none();
-        let only_mark = marks.first().filter(|_| is_simple).map(|mark| Arc::clone(&mark.record));
         let extra = (!is_plain).then(|| Extra {
             marks,
             warm,
@@ -103,7 +106,7 @@ impl Call {
             extra: extra.map(Box::new),
             loaded_at: life.loaded_at,
             weight: u32::try_from(weight).unwrap_or(u32::MAX),
-            only_mark,
+            cells,
         };
         values.store(value, meta)
     }

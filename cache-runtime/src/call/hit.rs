@@ -95,7 +95,7 @@ fn in_memory<T>(
     take: impl FnOnce(&Arc<Entry>) -> Option<T>,
 ) -> Shortcut<T> {
     let in_place = |entry: &Arc<Entry>| {
-        if !entry.meta.surely_answers(engine.tags.cleared_at()) {
+        if !entry.meta.surely_answers(&engine.tags) {
             if !is_light(entry) {
                 return Continue(());
             } else if !answers(engine, entry) {

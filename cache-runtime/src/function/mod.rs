@@ -75,8 +75,16 @@ impl Function {
     /// Whether a value of this function has outlived every invalidation of a label.
     #[inline]
     pub(crate) fn holds(&self, stamp: Epoch, marks: &[Mark]) -> bool {
-        self.tags.holds(stamp, marks)
-            && self.prefix.as_ref().is_none_or(|prefix| prefix.holds(stamp))
+        self.tags.holds(stamp, self.records(marks).map(|record| record.cell))
+    }
+
+    /// The labels that a value of this function carries.
+    #[inline]
+    pub(crate) fn records<'a>(
+        &'a self,
+        marks: &'a [Mark],
+    ) -> impl Iterator<Item = &'a Arc<Record>> {
+        self.prefix.iter().chain(marks.iter().map(|mark| &mark.record))
     }
 
     pub(crate) fn key(&self, words: &[u64]) -> Key {

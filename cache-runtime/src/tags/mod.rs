@@ -5,6 +5,7 @@
 //! invalidation writes one number, whatever the number of entries, and reaches values in scopes
 //! and loads in flight as it does those in memory.
 
+mod cells;
 mod marks;
 mod recent;
 
@@ -14,6 +15,8 @@ use std::sync::atomic::Ordering::SeqCst;
 use crossbeam_utils::CachePadded;
 use hashbrown::HashTable;
 
+pub(crate) use self::cells::Cell;
+use self::cells::Cells;
 pub(crate) use self::marks::{Mark, Marks};
 use self::recent::Recent;
 use crate::key::HASHER;
@@ -55,16 +58,9 @@ impl Label {
 
 /// Shared by all that carry one label.
 pub(crate) struct Record {
-    invalidated_at: AtomicU64,
+    pub(crate) cell: Cell,
     pub(crate) label: Label,
     hash: u64,
-}
-
-impl Record {
-    #[inline]
-    pub(crate) fn holds(&self, stamp: Epoch) -> bool {
-        self.invalidated_at.load(SeqCst) <= stamp
-    }
 }
 
 pub(crate) struct Tags {
@@ -77,6 +73,7 @@ pub(crate) struct Tags {
     last_key_at: CachePadded<AtomicU64>,
     loads_doubted_at: AtomicU64,
     keys: Mutex<Recent>,
+    invalidated_at: CachePadded<Cells>,
     shards: [Mutex<Shard>; SHARDS],
 }
 
@@ -84,6 +81,8 @@ struct Shard {
     records: HashTable<Arc<Record>>,
     /// The size at which records that nothing carries are next thrown out.
     purge_at: usize,
+    /// The cells of records that were thrown out.
+    vacant: Vec<Cell>,
     /// For labels that a load in flight has yet to pick up.
     recent: Recent,
 }
@@ -91,7 +90,12 @@ struct Shard {
 impl Tags {
     pub(crate) fn new() -> Self {
         let shard = |_| {
-            Mutex::new(Shard { records: HashTable::new(), purge_at: 0, recent: Recent::new(1024) })
+            Mutex::new(Shard {
+                records: HashTable::new(),
+                purge_at: 0,
+                vacant: Vec::new(),
+                recent: Recent::new(1024),
+            })
         };
         Self {
             cleared_at: CachePadded::default(),
@@ -101,6 +105,7 @@ impl Tags {
             last_key_at: CachePadded::default(),
             loads_doubted_at: AtomicU64::default(),
             keys: Mutex::new(Recent::new(8192)),
+            invalidated_at: CachePadded::default(),
             shards: std::array::from_fn(shard),
         }
     }
@@ -132,8 +137,9 @@ impl Tags {
         if shard.records.len() >= shard.purge_at {
             shard.purge();
         }
-        let invalidated_at = AtomicU64::new(shard.recent.latest(hash));
-        let record = Arc::new(Record { invalidated_at, label, hash });
+        let cell = shard.vacant.pop().unwrap_or_else(|| self.invalidated_at.issue());
+        self.invalidated_at.get(cell).store(shard.recent.latest(hash), SeqCst);
+        let record = Arc::new(Record { cell, label, hash });
         shard.records.insert_unique(hash, Arc::clone(&record), |record| record.hash);
         record
     }
@@ -147,21 +153,18 @@ impl Tags {
             }
             let mut shard = self.shard(hash).lock();
             if let Some(record) = shard.records.find(hash, |record| record.label == *label) {
-                record.invalidated_at.store(epoch, SeqCst);
+                self.invalidated_at.get(record.cell).store(epoch, SeqCst);
             }
             shard.recent.note(hash, epoch);
         });
     }
 
-    /// Whether a value with this stamp and these marks has outlived every invalidation of a label.
-    #[inline]
-    pub(crate) fn holds(&self, stamp: Epoch, marks: &[Mark]) -> bool {
-        self.cleared_at() <= stamp && marks.iter().all(|mark| mark.record.holds(stamp))
-    }
-
-    #[inline]
-    pub(crate) fn cleared_at(&self) -> Epoch {
-        self.cleared_at.load(SeqCst)
+    /// Whether a value with this stamp has outlived every invalidation of the whole cache, and of
+    /// the labels in `cells`.
+    #[inline(always)]
+    pub(crate) fn holds(&self, stamp: Epoch, cells: impl IntoIterator<Item = Cell>) -> bool {
+        self.cleared_at.load(SeqCst) <= stamp
+            && cells.into_iter().all(|cell| self.invalidated_at.get(cell).load(SeqCst) <= stamp)
     }
 
     pub(crate) fn last_label_at(&self) -> Epoch {
@@ -205,7 +208,8 @@ impl Tags {
 
 impl Shard {
     fn purge(&mut self) {
-        self.records.retain(|record| Arc::strong_count(record) > 1);
+        let unused = self.records.extract_if(|record| Arc::strong_count(record) == 1);
+        self.vacant.extend(unused.map(|record| record.cell));
         self.purge_at = (2 * self.records.len()).max(64);
         self.records.shrink_to(self.purge_at, |record| record.hash);
     }

@@ -90,3 +90,25 @@ fn a_runtime_without_a_timer_breaks_no_call() {
         ((1, (), 1), 1)
     );
 }
+
+/// Entries on the system's clock take the shortest way to a hit, which no paused test reaches.
+#[test]
+fn on_the_systems_clock_a_hit_checks_each_of_its_labels() {
+    let (cache, db) = (Cache::new(), Db::new());
+    for count in 1..=4 {
+        let tags: Vec<_> = (0..count).map(|tag| format!("{count}:{tag}")).collect();
+        let query = || cache.query_args("rows", &count).ttl(secs(3600)).tags(&tags);
+        let read = || query().get_or_load(|| db.read()).now_or_never().unwrap();
+        for tag in tags.iter().map(Some).chain([None]) {
+            let (old, new) = (read(), db.write());
+            assert_eq!(read(), old);
+            match tag {
+                Some(tag) => cache.invalidate_tag(tag).now_or_never(),
+                None => cache.invalidate_prefix("rows").now_or_never(),
+            }
+            .unwrap()
+            .unwrap();
+            assert_eq!(read(), new, "{tag:?} of {count}");
+        }
+    }
+}

@@ -1,6 +1,8 @@
 //! The real read path under the thread schedules that `shuttle` picks. Any lock, and any atomic of
 //! an invalidation, is a point at which another thread may run.
 
+mod model;
+
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
@@ -14,8 +16,15 @@ use shuttle::{Config, Runner, thread};
 use crate::query::Query;
 use crate::{Cache, control, scope};
 
+fn schedules() -> usize {
+    std::env::var("SCHEDULES").map_or(400, |number| number.parse().unwrap())
+}
+
 fn explore(test: impl Fn(&Db) + Clone + Send + Sync + 'static) {
-    let schedules = std::env::var("SCHEDULES").map_or(400, |number| number.parse().unwrap());
+    explore_from(1, schedules(), test);
+}
+
+fn explore_from(seed: u64, schedules: usize, test: impl Fn(&Db) + Clone + Send + Sync + 'static) {
     let mut config = Config::new();
     config.stack_size = 1 << 20;
     config.silence_warnings = true;
@@ -27,8 +36,8 @@ fn explore(test: impl Fn(&Db) + Clone + Send + Sync + 'static) {
             state: Arc::default(),
         });
     };
-    Runner::new(RandomScheduler::new_from_seed(1, schedules), config.clone()).run(run.clone());
-    Runner::new(PctScheduler::new_from_seed(1, 3, schedules), config).run(run);
+    Runner::new(RandomScheduler::new_from_seed(seed, schedules), config.clone()).run(run.clone());
+    Runner::new(PctScheduler::new_from_seed(seed, 3, schedules), config).run(run);
 }
 
 #[derive(Clone)]

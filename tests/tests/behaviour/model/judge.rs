@@ -1,0 +1,112 @@
+//! The reference model: what a call may get, what it may wait for, and when a body may run. It
+//! sees the log and the invalidations, and nothing of the cache.
+
+use super::history::Covering;
+use super::world::{Call, Caller, Function, Log, Run};
+
+pub struct Judge<'a> {
+    pub log: &'a Log,
+    /// Each with its step.
+    pub invalidations: &'a [(usize, Covering)],
+}
+
+impl Covering {
+    /// Whether it ends every use of the call's value, in a scope and within other values too.
+    fn covers_wholly(self, (function, id): Call) -> bool {
+        match self {
+            Self::Tag(tag) => tag == id,
+            Self::Prefix => function.has_prefix(),
+            Self::All => true,
+            Self::Call(_) | Self::Matching(_) | Self::Others => false,
+        }
+    }
+
+    /// Whether it keeps the call's earlier values from `caller`, who makes that very call.
+    fn covers(self, caller: &Caller) -> bool {
+        match self {
+            Self::Call(call) => call == caller.call,
+            // It sees memory, and not what is left in a scope alone.
+            Self::Matching(tag) => tag == caller.call.1 && !caller.is_in_scope,
+            _ => self.covers_wholly(caller.call),
+        }
+    }
+
+    /// Whether it may cost the call its entry.
+    fn disturbs(self, call: Call) -> bool {
+        match self {
+            Self::Call(target) => target == call,
+            Self::Matching(_) | Self::Others => true,
+            _ => self.covers_wholly(call),
+        }
+    }
+}
+
+impl Judge<'_> {
+    fn between(&self, after: usize, before: usize) -> impl Iterator<Item = Covering> {
+        let steps = after + 1..before;
+        self.invalidations.iter().filter(move |(step, _)| steps.contains(step)).map(|&(_, it)| it)
+    }
+
+    fn runs_of(&self, call: Call) -> impl Iterator<Item = &Run> {
+        self.log.runs.iter().filter(move |run| run.call == call)
+    }
+
+    pub fn answer(&self, caller: &Caller, runs: &[usize]) {
+        let (outermost, began) = (&self.log.runs[runs[0]], caller.began);
+        assert_eq!(outermost.call, caller.call, "promise 1");
+
+        let loaded = outermost.succeeded.unwrap();
+        if !caller.is_in_scope {
+            let age = began.time.saturating_duration_since(loaded.time);
+            assert!(age.is_zero() || age < caller.call.0.greatest_age(), "promise 2: {age:?} old");
+        }
+
+        let covering = self.between(outermost.began.step, began.step).find(|it| it.covers(caller));
+        assert!(covering.is_none(), "promise 3: {covering:?}");
+        for run in runs.iter().map(|&run| &self.log.runs[run]) {
+            let covering =
+                self.between(run.began.step, began.step).find(|it| it.covers_wholly(run.call));
+            assert!(covering.is_none(), "promise 3, in a nested call: {covering:?}");
+            assert!(!caller.refreshes || run.began.step >= began.step, "`refresh` got an old load");
+        }
+
+        if !caller.is_in_scope && loaded.step < began.step {
+            let supersedes = |run: &Run| {
+                run.caller.began.step > outermost.began.step
+                    && run.succeeded.is_some_and(|end| end.step < began.step)
+            };
+            assert!(!self.runs_of(caller.call).any(supersedes), "an earlier load won over a later");
+        }
+    }
+
+    /// For a call that its first poll has not answered: there must be a load that it could use.
+    pub fn wait(&self, caller: &Caller) {
+        let (function, step) = (caller.call.0, caller.began.step);
+        let is_known_to_cover = |covering: Covering| match covering {
+            Covering::Tag(_) if function == Function::TaggedLate => false,
+            _ => covering.covers(caller),
+        };
+        let is_of_use = |run: &Run| {
+            run.left_at_step.is_none_or(|left| left == step)
+                && (!caller.refreshes || run.began.step == step)
+                && !self.between(run.began.step, step).any(is_known_to_cover)
+        };
+        let may_queue = function == Function::Covered;
+        assert!(may_queue || self.runs_of(caller.call).any(is_of_use), "a call waits in vain");
+    }
+
+    /// For a cache with room for all: a caller's body must not run while a fresh value is there.
+    pub fn run(&self, run: &Run) {
+        let earlier = run.follows.iter().map(|&number| &self.log.runs[number]);
+        let mut earlier = earlier.rev().filter(|earlier| earlier.call == run.call);
+        let Some(last) = earlier.next() else { return };
+        let asked = last.caller.began.step;
+        let is_stored = earlier.all(|other| other.began.step < asked)
+            && !self.between(asked, run.began.step + 1).any(|it| it.disturbs(run.call));
+        let is_fresh = run.began.time - last.succeeded.unwrap().time < run.call.0.least_lifetime();
+        assert!(
+            !(is_stored && is_fresh) || run.is_background || run.caller.refreshes,
+            "a body ran without need"
+        );
+    }
+}

@@ -1,0 +1,183 @@
+//! Random histories against a model of promises 1 to 3, and of one load per key.
+//! `PROPTEST_CASES=100000` runs more of them.
+//!
+//! The test polls every call by hand and ends every body by hand, so loads finish in any order.
+//! Each value names the run of the body that made it, and the model knows when that began and
+//! ended, so it can judge each answer without knowing how the cache came by it. Races within one
+//! poll need threads, and the model for those is in the runtime's `schedules`.
+
+mod history;
+mod judge;
+mod world;
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+
+use behaviour_tests::{paused_with, secs, seeded};
+use cache_runtime::{Cache, invalidate, propagate, refresh, scope};
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use proptest::prelude::*;
+use proptest::test_runner::Config;
+use tokio::sync::{mpsc, oneshot};
+
+use self::history::{Covering, Step, any_history, forgetful_history};
+use self::judge::Judge;
+use self::world::{Answer, Call, Caller, Log, World};
+
+/// Over twice as many as the cache remembers for sure.
+const OTHER_TAGS: u32 = 40_000;
+
+type Pending = BoxFuture<'static, Answer>;
+type Starter = mpsc::UnboundedSender<(Pending, oneshot::Sender<Pending>)>;
+
+#[derive(Default)]
+struct Driver {
+    log: Arc<Mutex<Log>>,
+    pending: Vec<(Caller, Pending)>,
+    invalidations: Vec<(usize, Covering)>,
+    scopes: HashMap<u8, Starter>,
+}
+
+impl Driver {
+    fn judge(&self, check: impl FnOnce(&Judge<'_>)) {
+        check(&Judge { log: &self.log.lock().unwrap(), invalidations: &self.invalidations });
+    }
+
+    fn world(&self, call: Call, is_in_scope: bool, refreshes: bool) -> World {
+        let began = self.log.lock().unwrap().now();
+        World { log: Arc::clone(&self.log), caller: Caller { call, began, is_in_scope, refreshes } }
+    }
+
+    /// The future, bound to the scope with this number.
+    async fn in_scope(&mut self, number: u8, future: Pending) -> Pending {
+        let starter = self.scopes.entry(number).or_insert_with(|| {
+            let (starter, mut calls): (Starter, _) = mpsc::unbounded_channel();
+            cache_runtime::spawn(scope(async move {
+                while let Some((future, bound)) = calls.recv().await {
+                    drop(bound.send(propagate(future).boxed()));
+                }
+            }));
+            starter
+        });
+        let (bound, receiver) = oneshot::channel();
+        assert!(starter.send((future, bound)).is_ok());
+        receiver.await.unwrap()
+    }
+
+    async fn start(&mut self, call: Call, scope: Option<u8>, refreshes: bool) {
+        let world = self.world(call, scope.is_some(), refreshes);
+        let caller = world.caller;
+        let mut future =
+            if refreshes { refresh(world.call()).boxed() } else { world.call().boxed() };
+        if let Some(scope) = scope {
+            future = self.in_scope(scope, future).await;
+        }
+        self.pending.push((caller, future));
+    }
+
+    async fn invalidate(&self, cache: &Cache, covering: Covering) {
+        match covering {
+            Covering::Tag(tag) => cache.invalidate_tag(&tag.to_string()).await.unwrap(),
+            Covering::Prefix => cache.invalidate_prefix("p").await.unwrap(),
+            Covering::All => cache.clear().await.unwrap(),
+            Covering::Call(call) => {
+                invalidate(self.world(call, false, false).call()).await.unwrap();
+            }
+            Covering::Matching(tag) => {
+                let tag = tag.to_string();
+                cache.invalidate_where(|entry| entry.tags().any(|it| it == tag)).await.unwrap();
+            }
+            Covering::Others => {
+                for other in 0..OTHER_TAGS {
+                    cache.invalidate_tag(&format!("other:{other}")).await.unwrap();
+                }
+            }
+        }
+    }
+
+    async fn take(&mut self, cache: &Cache, step: &Step) {
+        let number = {
+            let mut log = self.log.lock().unwrap();
+            log.step += 1;
+            log.step
+        };
+        match *step {
+            Step::Start { call, scope, refreshes } => self.start(call, scope, refreshes).await,
+            Step::EndBody { which, succeeds, polls } => {
+                self.log.lock().unwrap().end_body(which, succeeds);
+                if !polls {
+                    return;
+                }
+            }
+            Step::Cancel(which) if !self.pending.is_empty() => {
+                drop(self.pending.remove(which % self.pending.len()));
+            }
+            Step::Cancel(_) => {}
+            Step::Advance(seconds) => tokio::time::advance(secs(seconds)).await,
+            Step::Invalidate(covering) => {
+                self.invalidate(cache, covering).await;
+                self.invalidations.push((number, covering));
+            }
+            Step::EndScope(scope) => drop(self.scopes.remove(&scope)),
+        }
+        self.poll_all().await;
+        if let Some((caller, _)) = self.pending.last().filter(|(it, _)| it.began.step == number) {
+            self.judge(|judge| judge.wait(caller));
+        }
+    }
+
+    /// One round only, from the newest call to the oldest, so that some are left half woken.
+    async fn poll_all(&mut self) {
+        for position in (0..self.pending.len()).rev() {
+            let future = tokio::task::unconstrained(&mut self.pending[position].1);
+            if let Some(answer) = future.now_or_never() {
+                let (caller, _) = self.pending.remove(position);
+                self.log.lock().unwrap().finished += 1;
+                if let Ok(runs) = answer {
+                    self.judge(|judge| judge.answer(&caller, &runs));
+                }
+            }
+        }
+        tokio::task::yield_now().await;
+    }
+}
+
+fn check(steps: &[Step], has_room: bool) {
+    paused_with(Cache::builder().max_entries(if has_room { 100 } else { 1 }), async |cache| {
+        let mut driver = Driver::default();
+        for step in steps {
+            driver.take(&cache, step).await;
+        }
+        // With every body ended and no time passing, no call may be left waiting.
+        for _ in 0..10 * steps.len() {
+            if !driver.pending.is_empty() {
+                driver.take(&cache, &Step::EndBody { which: 0, succeeds: true, polls: true }).await;
+            }
+        }
+        assert!(driver.pending.is_empty(), "a call hangs");
+        driver.judge(|judge| {
+            assert_eq!(cache.stats().total.calls(), judge.log.finished, "each call counts once");
+            judge.log.runs.iter().filter(|_| has_room).for_each(|run| judge.run(run));
+        });
+    });
+}
+
+proptest! {
+    #![proptest_config(seeded(3000))]
+
+    #[test]
+    fn no_history_breaks_a_promise(steps in any_history(), has_room: bool) {
+        check(&steps, has_room);
+    }
+}
+
+proptest! {
+    // Each of these takes as long as a hundred of the others.
+    #![proptest_config(Config { cases: seeded(3000).cases.div_ceil(100), ..seeded(0) })]
+
+    #[test]
+    fn no_history_breaks_a_promise_when_invalidations_are_forgotten(steps in forgetful_history()) {
+        check(&steps, true);
+    }
+}
