@@ -4,12 +4,16 @@
 //! from expiring what another test put in the global cache, and lets a hit on the system's
 //! timeline read the coarse clock, which costs a fifth of the precise one.
 
+use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::AtomicI64;
 use std::sync::atomic::Ordering::SeqCst;
+use std::task::{Context, Poll};
 use std::time::{Duration, Instant, SystemTime};
 
+use futures_util::future::Either;
 use once_cell::sync::Lazy;
+use pin_project_lite::pin_project;
 use tokio::runtime::{self, Handle};
 
 use crate::error::guard;
@@ -230,23 +234,34 @@ pub(crate) fn sleep(duration: Duration) -> impl Future<Output = ()> + Send {
     let timer = Handle::try_current()
         .ok()
         .and_then(|_| guard("the timer", || tokio::time::sleep(duration)).ok());
-    async {
-        match timer {
-            Some(timer) => timer.await,
-            None => std::future::pending().await,
-        }
-    }
+    timer.map_or(Either::Right(std::future::pending()), Either::Left)
 }
 
 /// The output of `future`, or `None` if `limit` ends first.
-pub(crate) async fn unless<F: Future>(
-    limit: impl Future<Output = ()>,
-    future: F,
-) -> Option<F::Output> {
-    use futures_util::future::{Either, select};
-    match select(std::pin::pin!(future), std::pin::pin!(limit)).await {
-        Either::Left((output, _)) => Some(output),
-        Either::Right(_) => None,
+pub(crate) fn unless<L: Future<Output = ()>, F: Future>(limit: L, future: F) -> Unless<L, F> {
+    Unless { limit, future }
+}
+
+pin_project! {
+    /// An `async fn` would take twice the room for both.
+    #[must_use = "futures do nothing unless they are awaited"]
+    pub(crate) struct Unless<L, F> {
+        #[pin]
+        limit: L,
+        #[pin]
+        future: F,
+    }
+}
+
+impl<L: Future<Output = ()>, F: Future> Future for Unless<L, F> {
+    type Output = Option<F::Output>;
+
+    fn poll(self: Pin<&mut Self>, task: &mut Context<'_>) -> Poll<Self::Output> {
+        let this = self.project();
+        match this.future.poll(task) {
+            Poll::Ready(output) => Poll::Ready(Some(output)),
+            Poll::Pending => this.limit.poll(task).map(|()| None),
+        }
     }
 }
 

@@ -9,7 +9,7 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 
 use crate::clock::{Clock, Now, Time};
-use crate::entry::AnyValue;
+use crate::entry::{AnyValue, Entry, Meta};
 use crate::error::Error;
 use crate::key::Key;
 use crate::load::Load;
@@ -74,6 +74,8 @@ pub(crate) trait Errand: Send + Sync {
 pub(crate) struct Wish<'a> {
     /// `None` does not read at all.
     pub(crate) will_do: Option<&'a (dyn Fn(&Fetched) -> bool + Sync)>,
+    /// Whether it matters how old a fresh value is, as it does to a copy in memory.
+    pub(crate) needs_age: bool,
     /// How long a value that is loaded now would be kept; `None` if none will be.
     pub(crate) keep: Option<Duration>,
     /// How long to wait for another process's load, and to make others wait for this one.
@@ -108,6 +110,8 @@ pub(crate) struct Encoded<B> {
 pub struct Codec {
     pub(crate) encode: fn(&AnyValue) -> Result<Encoded<Vec<u8>>, Error>,
     pub(crate) decode: Decode,
+    /// Makes an entry of a decoded value, without cloning it.
+    pub(crate) store: fn(Box<AnyValue>, Meta) -> Option<Arc<Entry>>,
 }
 
 type Decode = fn(&Encoded<&[u8]>) -> Result<Box<AnyValue>, Error>;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::{Call, Values};
 use crate::clock::{Now, Time, Timeline};
-use crate::entry::{AnyValue, CLONED_IN_PLACE, Entry, Extra, Meta, Warm};
+use crate::entry::{AnyValue, CLONED_IN_PLACE, Extra, Meta, Warm};
 use crate::error::Error;
 use crate::key::KeyWords;
 use crate::load::Load;
@@ -13,7 +13,7 @@ use crate::memory::{BYTES_PER_ENTRY, Place};
 use crate::tags::Mark;
 
 /// The bytes that a label's record takes beside its text.
-const BYTES_PER_LABEL: usize = 88;
+const BYTES_PER_LABEL: usize = 96;
 
 /// When a value was loaded, and until when it is of use.
 #[derive(Clone, Copy)]
@@ -56,13 +56,7 @@ impl Call {
             .saturating_add(BYTES_PER_ENTRY + size_of::<Meta>() + extra + key + labels))
     }
 
-    pub(super) fn entry(
-        &self,
-        load: &Load,
-        values: &dyn Values,
-        value: &AnyValue,
-        draft: Draft,
-    ) -> Result<Arc<Entry>, Error> {
+    pub(super) fn meta(&self, load: &Load, draft: Draft) -> Meta {
         let Draft { life, marks, weight, overdue, warm } = draft;
         let local_ttl = self.rules.local_ttl.filter(|_| self.engine.tier.is_some());
         let keep_until = match local_ttl {
@@ -97,7 +91,7 @@ impl Call {
             overdue,
             route: self.route.clone(),
         });
-        let meta = Meta {
+        Meta {
             function: Arc::clone(&self.function),
             key: self.key.as_ref().map_or_else(|| KeyWords::new(&[]), |key| key.words.clone()),
             stamp: load.stamp(),
@@ -107,7 +101,6 @@ impl Call {
             loaded_at: life.loaded_at,
             weight: u32::try_from(weight).unwrap_or(u32::MAX),
             cells,
-        };
-        values.store(value, meta)
+        }
     }
 }

@@ -9,7 +9,7 @@ use crate::error::Error;
 use crate::flights::Ticket;
 use crate::load::{Answer, Ending};
 use crate::stats::{Counter, Phase};
-use crate::tier::{Fetched, Reach, Wish};
+use crate::tier::{Codec, Fetched, Reach, Wish};
 
 impl Loading {
     /// Answers from the store, or else gets ready to write to it.
@@ -39,6 +39,9 @@ impl Loading {
         };
         let wish = Wish {
             will_do: (!replaces).then_some(&will_do),
+            needs_age: rules.local_ttl != Some(Duration::ZERO)
+                || !rules.grace().is_zero()
+                || rules.bg_update.is_some(),
             keep: (purpose != Purpose::Peek)
                 .then(|| ttl.max(rules.none_ttl.unwrap_or(ttl)).saturating_add(rules.grace())),
             max_wait: if self.is_patient && !replaces { rules.max_wait } else { Duration::ZERO },
@@ -49,7 +52,7 @@ impl Loading {
         let answers = will_do(&copy);
         let (now, is_stale) = (copy.now, copy.now.time >= copy.fresh_until);
         let answer =
-            self.adopt(values, &copy).map_err(|cause| call.fault(Phase::Read, cause)).ok()?;
+            self.adopt(values, codec, copy).map_err(|cause| call.fault(Phase::Read, cause)).ok()?;
         if !answers {
             self.spare = Some(answer);
             return None;
@@ -61,19 +64,18 @@ impl Loading {
         Some(Found { is_stale, ..Found::new(answer, Counter::Remote) })
     }
 
-    fn adopt(&self, values: &dyn Values, copy: &Fetched) -> Result<Answer, Error> {
+    fn adopt(&self, values: &dyn Values, codec: Codec, copy: Fetched) -> Result<Answer, Error> {
         let (call, load) = (&self.frame.call, &self.frame.load);
-        let &Fetched { now, loaded_at, fresh_until, keep_until, .. } = copy;
+        let Fetched { value, marks, now, loaded_at, fresh_until, keep_until } = copy;
         let draft = Draft {
             life: Life { now, loaded_at, fresh_until, keep_until },
-            marks: copy.marks.clone(),
-            weight: call.weigh(values, &*copy.value, weight_of(&copy.marks))?,
+            weight: call.weigh(values, &*value, weight_of(&marks))?,
+            marks,
             overdue: false,
             warm: self.warm.clone(),
         };
-        Ok(Answer {
-            entry: call.entry(load, values, &*copy.value, draft)?,
-            current_at: load.stamp(),
-        })
+        let entry = (codec.store)(value, call.meta(load, draft));
+        let entry = entry.ok_or(Error::Codec("the value is of another type"))?;
+        Ok(Answer { entry, current_at: load.stamp() })
     }
 }

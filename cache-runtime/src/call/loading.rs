@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tracing::instrument::{Instrument, Instrumented};
-use tracing::{Span, info_span};
+use tracing::{Level, Span, info_span, span_enabled};
 
 use super::{Call, Found, Values};
 use crate::context::{Context, Within};
@@ -196,8 +196,13 @@ impl Loading {
         self.frame.load.stamp_again();
         let function = &self.frame.call.function;
         function.tally.count(Counter::Update);
-        self.frame.span = if self.purpose.is_background() {
+        if self.purpose.is_background() {
             function.tally.count(Counter::Background);
+        }
+        // With tracing's feature `log`, even a span that is off takes time to make and enter.
+        self.frame.span = if !span_enabled!(target: "cache_runtime", Level::INFO) {
+            Span::none()
+        } else if self.purpose.is_background() {
             let span = info_span!(target: "cache_runtime", parent: None, "cache.load", function = function.name(), background = true);
             span.follows_from(cause.and_then(Span::id));
             span

@@ -148,7 +148,8 @@ impl Loading {
                 overdue,
                 warm: lifetime.and_then(|_| self.warm.clone()),
             };
-            call.entry(load, values, value, draft)
+            values
+                .store(value, call.meta(load, draft))
                 .map_err(|cause| call.fault(Phase::Write, cause))
                 .ok()
         });
@@ -207,6 +208,10 @@ impl Loading {
             let is_old = |old: &Arc<Entry>| {
                 old.meta.is(key.as_ref()) && (counts || old.meta.refresh() < load.refresh)
             };
+            let has_no_effect = entry.is_none() && !is_refresh && self.warm.is_none();
+            if has_no_effect && engine.memory.read(key.hash, is_old, |_| ()).is_none() {
+                return;
+            }
             let decide = || {
                 if is_refresh {
                     let unchanged = counts && engine.tags.key_holds(key.hash, load.stamp());

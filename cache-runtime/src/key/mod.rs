@@ -165,6 +165,8 @@ impl OwnedKey {
 pub struct Key([u8; 32]);
 
 impl Key {
+    pub(crate) const DIGITS: usize = 64;
+
     /// Part of the stored format: a change here loses every remote entry.
     pub(crate) fn new(function: &str, words: &[u64]) -> Self {
         let mut digest = Sha256::new();
@@ -173,10 +175,15 @@ impl Key {
         Self(finish(digest, words))
     }
 
+    pub(crate) fn write_hex(&self, text: &mut String) {
+        let digit = |nibble: u8| if nibble < 10 { b'0' + nibble } else { b'a' - 10 + nibble };
+        let digits = self.0.map(|byte| [digit(byte >> 4), digit(byte & 0xf)]);
+        text.push_str(str::from_utf8(digits.as_flattened()).unwrap_or_default());
+    }
+
     pub(crate) fn hex(&self) -> String {
-        let mut text = String::with_capacity(2 * self.0.len());
-        let nibbles = self.0.iter().flat_map(|byte| [byte >> 4, byte & 0xf]);
-        text.extend(nibbles.map(|nibble| char::from(b"0123456789abcdef"[usize::from(nibble)])));
+        let mut text = String::with_capacity(Self::DIGITS);
+        self.write_hex(&mut text);
         text
     }
 }

@@ -104,10 +104,8 @@ async fn find(call: &Arc<Call>, values: &dyn Values, can_detach: bool) -> Step {
         return Box::pin(probe.stop(Some((Arc::clone(&call.engine), call.targets())))).await;
     }
     let Some(key) = call.cached_key() else { return Step::Uncached };
-    if call.engine.tier.is_some() {
-        // What is loaded before other processes can be heard is dropped once they can.
-        Box::pin(call.engine.connected()).await;
-    }
+    // What is loaded before other processes can be heard is dropped once they can.
+    call.engine.connected().await;
     let may_be_stale = probe.is_some() || (can_detach && call.engine.tasks.can_spawn());
 
     let mut waiter = Waiter::new(call);

@@ -2,6 +2,9 @@
 //! that spares calls a store which is known to be down.
 
 use std::panic::AssertUnwindSafe;
+use std::pin::Pin;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use futures_util::FutureExt;
@@ -12,43 +15,48 @@ use crate::clock::{sleep, unless};
 use crate::error::Error;
 
 /// Errors in a row that open the breaker. A timeout opens it at once.
-const MAX_ERRORS: u32 = 3;
+const MAX_ERRORS: u64 = 3;
 
 #[derive(Default)]
-pub(super) struct Breaker(Mutex<State>);
-
-#[derive(Default)]
-struct State {
-    errors: u32,
-    opened_by: Option<Error>,
+pub(super) struct Breaker {
+    /// In a row. While there are none, nobody takes the lock.
+    errors: AtomicU64,
+    opened_by: Mutex<Option<Error>>,
 }
 
 impl Breaker {
     /// Why the store is being skipped, if it is.
+    #[inline]
     pub(super) fn opened_by(&self) -> Option<Error> {
-        self.0.lock().opened_by.clone()
+        (self.errors.load(SeqCst) > 0).then(|| self.opened_by.lock().clone())?
     }
 
+    #[inline]
     pub(super) fn note_success(&self) {
-        *self.0.lock() = State::default();
+        if self.errors.load(SeqCst) > 0 {
+            let mut opened_by = self.opened_by.lock();
+            self.errors.store(0, SeqCst);
+            *opened_by = None;
+        }
     }
 
     pub(super) fn note_failure(&self, cause: &Error) {
-        let mut state = self.0.lock();
-        state.errors = state.errors.saturating_add(1);
-        if state.errors >= MAX_ERRORS || matches!(cause, Error::Timeout(_)) {
-            state.opened_by = Some(cause.clone());
+        let mut opened_by = self.opened_by.lock();
+        let errors = self.errors.fetch_add(1, SeqCst) + 1;
+        if errors >= MAX_ERRORS || matches!(cause, Error::Timeout(_)) {
+            *opened_by = Some(cause.clone());
         }
     }
 }
 
 pub(super) const TIMED_OUT: Error = Error::Timeout("the remote store");
 
-/// `operation` is an `async` block, so that a store which panics before its first await is caught too.
-pub(super) async fn bounded<T>(
-    timeout: Duration,
-    operation: impl Future<Output = Result<T, StoreError>>,
-) -> Result<T, Error> {
+/// An `async` block, so that a store which panics before its first await is caught too. It stays
+/// where it was made, since each function that took it by value would copy it.
+pub(super) type Operation<'a, T> =
+    Pin<&'a mut (dyn Future<Output = Result<T, StoreError>> + Send + 'a)>;
+
+pub(super) async fn bounded<T>(timeout: Duration, operation: Operation<'_, T>) -> Result<T, Error> {
     match unless(sleep(timeout), AssertUnwindSafe(operation).catch_unwind()).await {
         Some(Ok(result)) => result.map_err(|cause| Error::Store(cause.into())),
         Some(Err(_)) => Err(Error::Panicked("the remote store")),

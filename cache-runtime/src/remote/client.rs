@@ -1,18 +1,20 @@
 //! One cache's use of its store: guarded operations, and invalidations until they land.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::Duration;
 
-use super::breaker::{Breaker, backoff, bounded};
+use super::breaker::{Breaker, Operation, backoff, bounded};
 use super::message::Message;
+use super::names::Keys;
 use super::outbox::{Notice, Outbox};
 use super::{Store, StoreError, StoreSettings, names};
 use crate::clock::sleep;
 use crate::error::Error;
 use crate::stats::{Phase, Tally};
-use crate::tags::{Kind, Label};
+use crate::tags::{Kind, Label, Record};
 use crate::tasks::Post;
 use crate::tier::{Landing, Reach, Services};
 
@@ -24,6 +26,8 @@ pub(super) struct Client<S> {
     pub(super) settings: StoreSettings,
     pub(super) services: Services,
     pub(super) outbox: Outbox,
+    /// The label that every entry has.
+    pub(super) all: Arc<Record>,
     /// Tells this cache's messages from those of others.
     pub(super) node: u64,
     /// Set once a subscription has been made.
@@ -39,6 +43,7 @@ impl<S: Store> Client<S> {
         Self {
             store,
             settings,
+            all: services.tags.record(Label::all()),
             services,
             outbox: Outbox::default(),
             node,
@@ -54,7 +59,7 @@ impl<S: Store> Client<S> {
         self: &Arc<Self>,
         function: Option<&Tally>,
         phase: Phase,
-        operation: impl Future<Output = Result<T, StoreError>>,
+        operation: Operation<'_, T>,
     ) -> Result<T, Error> {
         self.check_breaker()?;
         self.attempt(operation).await.inspect_err(|cause| self.report(function, phase, cause))
@@ -66,10 +71,7 @@ impl<S: Store> Client<S> {
         opened_by.map_or(Ok(()), Err).inspect_err(|_| self.mend())
     }
 
-    async fn attempt<T>(
-        &self,
-        operation: impl Future<Output = Result<T, StoreError>>,
-    ) -> Result<T, Error> {
+    async fn attempt<T>(&self, operation: Operation<'_, T>) -> Result<T, Error> {
         bounded(self.settings.timeout, operation).await.inspect(|_| self.breaker.note_success())
     }
 
@@ -105,7 +107,7 @@ impl<S: Store> Client<S> {
         while !notices.is_empty() {
             let size = self.batch_size.load(SeqCst);
             let (batch, rest) = notices.split_at(size.min(notices.len()));
-            if let Err(cause) = self.attempt(self.send_batch(batch)).await {
+            if let Err(cause) = self.attempt(pin!(self.send_batch(batch))).await {
                 // A batch that is too large for a slow store would otherwise never land.
                 if matches!(cause, Error::Timeout(_)) {
                     self.batch_size.store(batch.len().div_ceil(4), SeqCst);
@@ -130,15 +132,17 @@ impl<S: Store> Client<S> {
         {
             self.store.delete(names::ANY).await?;
         }
-        let mut keys = Vec::new();
+        let mut keys = Keys::new();
         for label in without(Reach::Processes) {
-            keys.push(names::marker(label));
-            keys.extend((label.kind == Kind::Call).then(|| names::entry(label, None)));
+            keys.push_marker(label);
+            if label.kind == Kind::Call {
+                keys.push(&label.text);
+            }
         }
         let labels: Vec<_> = without(Reach::Store).cloned().collect();
         let message =
             (!labels.is_empty()).then(|| Message { node: self.node, echo: 0, labels }.to_bytes());
-        self.store.delete_and_publish(&keys, message.as_deref()).await
+        self.store.delete_and_publish(&keys.list(), message.as_deref()).await
     }
 
     /// Starts the task that retries invalidations and closes the breaker, if there is work for it.
@@ -168,7 +172,7 @@ impl<S: Store> Client<S> {
         for pause in backoff() {
             let notices = self.outbox.waiting();
             let result = if notices.is_empty() {
-                self.attempt(self.probe())
+                self.attempt(pin!(self.probe()))
                     .await
                     .inspect_err(|cause| self.report(None, Phase::Read, cause))
             } else {

@@ -4,11 +4,14 @@
 //! of a changed type as some other value. So a value carries a fingerprint that its decoding must
 //! match, and is decoded once when it is written, to see which format it needs.
 
+use std::sync::Arc;
+
 use bincode::config::standard;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::bounded;
+use crate::entry::Entry;
 use crate::error::{Error, guard};
 use crate::key::fingerprint;
 use crate::tier::{Codec, Encoded};
@@ -29,6 +32,9 @@ impl Codec {
                 guard("the value's `Serialize`", || encode(value))?
             },
             decode: |encoded| Ok(Box::new(decode::<T>(encoded)?)),
+            store: |value, meta| {
+                Some(Arc::new(Entry { meta, value: *value.downcast::<T>().ok()? }))
+            },
         }
     }
 }

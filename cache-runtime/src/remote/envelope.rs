@@ -3,19 +3,16 @@
 use std::num::NonZeroU64;
 use std::time::Duration;
 
-use bincode::config::standard;
 use sha2::{Digest, Sha256};
 
 use super::names;
 use crate::error::Error;
-use crate::tags::Label;
+use crate::tags::{Kind, Label};
 use crate::tier::Encoded;
 
 /// Ends in the format's version.
 const MAGIC: &[u8; 4] = b"CRT\x01";
 const CHECKSUM_BYTES: usize = 16;
-
-type Header<'a> = (u64, u64, u64, Vec<(u8, &'a str, NonZeroU64)>, u8, [u8; 32]);
 
 pub(super) struct Envelope<'a> {
     /// Since 1970, by the writer's clock.
@@ -23,8 +20,33 @@ pub(super) struct Envelope<'a> {
     pub(super) lifetime: Duration,
     /// How long after `loaded_at` the store drops it.
     pub(super) keep: Duration,
-    pub(super) versions: Vec<(Label, NonZeroU64)>,
+    pub(super) labels: Vec<Listed<'a>>,
     pub(super) value: Encoded<&'a [u8]>,
+}
+
+/// A label, and the version of it that an entry was loaded under.
+pub(super) struct Listed<'a> {
+    kind: Kind,
+    /// Empty for the entry's own call, which its key names.
+    text: &'a [u8],
+    pub(super) version: NonZeroU64,
+}
+
+impl<'a> Listed<'a> {
+    #[inline]
+    pub(super) fn new(label: &'a Label, version: NonZeroU64) -> Self {
+        let text = if label.kind == Kind::Call { "" } else { &label.text };
+        Self { kind: label.kind, text: text.as_bytes(), version }
+    }
+
+    #[inline]
+    pub(super) fn is(&self, label: &Label) -> bool {
+        self.kind == label.kind && (label.kind == Kind::Call || self.text == label.text.as_bytes())
+    }
+
+    pub(super) fn label(&self) -> Option<Label> {
+        Some(Label::new(self.kind, str::from_utf8(self.text).ok()?))
+    }
 }
 
 /// Covers the key too, so that bytes which end up under another key are a miss.
@@ -33,52 +55,72 @@ fn checksum(key: &str, body: &[u8]) -> [u8; CHECKSUM_BYTES] {
     digest.as_chunks().0[0]
 }
 
-fn seal(key: &str, body: &[u8]) -> Vec<u8> {
-    [MAGIC, &checksum(key, body)[..], body].concat()
+/// The bytes that have yet to be read.
+struct Input<'a>(&'a [u8]);
+
+impl<'a> Input<'a> {
+    fn array<const N: usize>(&mut self) -> Option<[u8; N]> {
+        self.0.split_off(..N)?.try_into().ok()
+    }
+
+    fn number(&mut self) -> Option<u64> {
+        self.array().map(u64::from_le_bytes)
+    }
+
+    fn length(&mut self) -> Option<usize> {
+        self.array().map(u32::from_le_bytes)?.try_into().ok()
+    }
+
+    fn listed(&mut self) -> Option<Listed<'a>> {
+        let ([kind], version, length) = (self.array()?, self.number()?, self.length()?);
+        let text = self.0.split_off(..length)?;
+        Some(Listed { kind: names::kind(kind)?, text, version: NonZeroU64::new(version)? })
+    }
+
+    fn envelope(mut self) -> Option<Envelope<'a>> {
+        let mut millis = || self.number().map(Duration::from_millis);
+        let (loaded_at, lifetime, keep) = (millis()?, millis()?, millis()?);
+        // Grows with what is there, and not with what the count claims.
+        let mut labels = Vec::new();
+        for _ in 0..self.length()? {
+            labels.push(self.listed()?);
+        }
+        let ([format], fingerprint) = (self.array()?, self.array()?);
+        let value = Encoded { format, fingerprint, bytes: self.0 };
+        Some(Envelope { loaded_at, lifetime, keep, labels, value })
+    }
 }
 
 impl<'a> Envelope<'a> {
     pub(super) fn to_bytes(&self, key: &str) -> Result<Vec<u8>, Error> {
-        let millis = |duration: Duration| u64::try_from(duration.as_millis()).unwrap_or(u64::MAX);
-        let versions = self
-            .versions
-            .iter()
-            .map(|(label, version)| (names::kind_number(label.kind), &*label.text, *version));
-        let Encoded { format, bytes, fingerprint } = self.value;
-        let header: Header<'_> = (
-            millis(self.loaded_at),
-            millis(self.lifetime),
-            millis(self.keep),
-            versions.collect(),
-            format,
-            fingerprint,
-        );
-        let mut body = bincode::serde::encode_to_vec(header, standard())
-            .map_err(|_| Error::Codec("the envelope cannot be written"))?;
-        body.extend_from_slice(bytes);
-        Ok(seal(key, &body))
+        let length = |length: usize| {
+            u32::try_from(length)
+                .map(u32::to_le_bytes)
+                .map_err(|_| Error::Codec("a tag is too long"))
+        };
+        let mut body = Vec::new();
+        for duration in [self.loaded_at, self.lifetime, self.keep] {
+            body.extend(u64::try_from(duration.as_millis()).unwrap_or(u64::MAX).to_le_bytes());
+        }
+        body.extend(length(self.labels.len())?);
+        for Listed { kind, text, version } in &self.labels {
+            body.push(names::kind_number(*kind));
+            body.extend(version.get().to_le_bytes());
+            body.extend(length(text.len())?);
+            body.extend_from_slice(text);
+        }
+        body.push(self.value.format);
+        body.extend(self.value.fingerprint);
+        body.extend_from_slice(self.value.bytes);
+        Ok([MAGIC, &checksum(key, &body)[..], &body].concat())
     }
 
     pub(super) fn parse(key: &str, bytes: &'a [u8]) -> Result<Self, Error> {
-        const DAMAGED: Error = Error::Codec("a stored entry is damaged");
-        let sealed = bytes
-            .strip_prefix(MAGIC)
-            .ok_or(Error::Codec("a stored entry is in an unknown format"))?;
-        let (_, body) = sealed
-            .split_first_chunk()
-            .filter(|(sum, body)| **sum == checksum(key, body))
-            .ok_or(DAMAGED)?;
-        let ((loaded_at, lifetime, keep, versions, format, fingerprint), length): (Header<'_>, _) =
-            bincode::serde::borrow_decode_from_slice(body, standard()).map_err(|_| DAMAGED)?;
-        let versions = versions
-            .into_iter()
-            .map(|(kind, text, version)| Some((names::label(kind, text)?, version)));
-        Ok(Self {
-            loaded_at: Duration::from_millis(loaded_at),
-            lifetime: Duration::from_millis(lifetime),
-            keep: Duration::from_millis(keep),
-            versions: versions.collect::<Option<_>>().ok_or(DAMAGED)?,
-            value: Encoded { format, bytes: body.get(length..).ok_or(DAMAGED)?, fingerprint },
-        })
+        let Some(sealed) = bytes.strip_prefix(MAGIC) else {
+            return Err(Error::Codec("a stored entry is in an unknown format"));
+        };
+        let whole = sealed.split_first_chunk().filter(|(sum, body)| **sum == checksum(key, body));
+        let envelope = whole.and_then(|(_, body)| Input(body).envelope());
+        envelope.ok_or(Error::Codec("a stored entry is damaged"))
     }
 }

@@ -1,5 +1,6 @@
 //! The right of one process to load a key.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -33,7 +34,7 @@ impl Lease {
     ) -> Result<Option<Self>, Error> {
         let owner = names::unique().to_le_bytes();
         let take = async { client.store.try_lease(&key, &owner, lifetime).await };
-        if !client.run(Some(function), Phase::Read, take).await? {
+        if !client.run(Some(function), Phase::Read, pin!(take)).await? {
             return Ok(None);
         }
         let (alive, dropped) = oneshot::channel();
@@ -44,10 +45,8 @@ impl Lease {
             let renew = async {
                 loop {
                     sleep(lifetime / 3).await;
-                    drop(
-                        bounded(timeout, async { store.try_lease(&key, &owner, lifetime).await })
-                            .await,
-                    );
+                    let again = async { store.try_lease(&key, &owner, lifetime).await };
+                    drop(bounded(timeout, pin!(again)).await);
                 }
             };
             let is_waived =
@@ -59,7 +58,7 @@ impl Lease {
                     store.release(&key, &owner).await
                 }
             };
-            drop(bounded(timeout, end).await);
+            drop(bounded(timeout, pin!(end)).await);
         });
         Ok(Some(Self { alive }))
     }

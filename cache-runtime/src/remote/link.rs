@@ -1,5 +1,6 @@
 //! Hearing the invalidations of other processes, and knowing when they cannot be heard.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -119,10 +120,8 @@ impl<S: Store> Link<S> {
     }
 
     async fn subscribe(&self) -> Result<Option<Messages>, Error> {
-        let messages = bounded(self.patience().saturating_mul(2), async {
-            self.client.store.subscribe().await
-        })
-        .await?;
+        let subscribe = pin!(async { self.client.store.subscribe().await });
+        let messages = bounded(self.patience().saturating_mul(2), subscribe).await?;
         if messages.is_none() {
             self.is_absent.store(true, SeqCst);
             self.go_down();
@@ -163,9 +162,9 @@ impl<S: Store> Link<S> {
                 sleep(HEARTBEAT).await;
                 let ping =
                     Message { node: self.client.node, echo: 0, labels: Vec::new() }.to_bytes();
-                let publish = bounded(self.patience(), async {
-                    self.client.store.delete_and_publish(&[], Some(&ping)).await
-                });
+                let publish =
+                    pin!(async { self.client.store.delete_and_publish(&[], Some(&ping)).await });
+                let publish = bounded(self.patience(), publish);
                 drop(futures_util::future::join(publish, sleep(self.patience())).await);
             };
             match unless(test, messages.next()).await {
@@ -224,6 +223,7 @@ impl<S: Store> Link<S> {
             self.client.store.delete_and_publish(&[], Some(&message)).await?;
             Ok(came_back.await.is_ok())
         };
-        !self.is_down() && self.client.run(None, Phase::Write, round_trip).await.unwrap_or(false)
+        !self.is_down()
+            && self.client.run(None, Phase::Write, pin!(round_trip)).await.unwrap_or(false)
     }
 }

@@ -30,7 +30,7 @@ impl Message {
             bincode::serde::borrow_decode_from_slice(bytes, standard()).ok()?;
         let labels = labels
             .into_iter()
-            .map(|(kind, text)| names::label(kind, text))
+            .map(|(kind, text)| Some(Label::new(names::kind(kind)?, text)))
             .collect::<Option<_>>()?;
         (version == VERSION).then_some(Self { node, echo, labels })
     }

@@ -4,14 +4,13 @@
 //! entry lists the versions that it was loaded under, and holds while they all stand. Deleting a
 //! marker is an invalidation, and so is losing it.
 
-use std::borrow::Cow;
 use std::num::NonZeroU64;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use sha2::{Digest, Sha256};
 
 use crate::key::Key;
-use crate::tags::{Kind, Label};
+use crate::tags::{Kind, Label, Mark};
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'_').remove(b'-').remove(b'.');
 /// Where a colon cannot be mistaken for a separator.
@@ -22,36 +21,70 @@ pub(super) const ANY: &str = "{m}:any";
 
 pub(super) const PROBE: &str = "{m}:probe";
 
-pub(super) fn escape(text: &str) -> Cow<'_, str> {
-    utf8_percent_encode(text, ESCAPED).into()
-}
-
-fn escape_but_colon(text: &str) -> Cow<'_, str> {
-    utf8_percent_encode(text, ESCAPED_BUT_COLON).into()
+pub(super) fn escape(text: &str) -> String {
+    utf8_percent_encode(text, ESCAPED).to_string()
 }
 
 pub(super) fn address(prefix: &str, name: &str, key: Key) -> Label {
-    let (prefix, name) = (escape(prefix), escape_but_colon(name));
-    Label::new(Kind::Call, [&prefix, ":", &name, ":{", &key.hex(), "}"].concat())
+    let mut text = String::with_capacity(prefix.len() + name.len() + ":{}:".len() + Key::DIGITS);
+    text.extend(utf8_percent_encode(prefix, ESCAPED));
+    text.push(':');
+    text.extend(utf8_percent_encode(name, ESCAPED_BUT_COLON));
+    text.push_str(":{");
+    key.write_hex(&mut text);
+    text.push('}');
+    Label::new(Kind::Call, text)
 }
 
-/// `value_type` is given where one address can have a value of each type.
-pub(super) fn entry(address: &Label, value_type: Option<&str>) -> String {
-    match value_type {
-        Some(name) => format!("{}:{:016x}", address.text, version(name.as_bytes())),
-        None => address.text.to_string(),
+/// An entry's key is its address, or this where one address can have a value of each type.
+pub(super) fn typed(address: &Label, value_type: &str) -> String {
+    format!("{}:{:016x}", address.text, digest(value_type.as_bytes()))
+}
+
+/// Keys for one operation, in one buffer.
+pub(super) struct Keys {
+    text: String,
+    ends: Vec<usize>,
+}
+
+impl Keys {
+    #[inline]
+    pub(super) fn new() -> Self {
+        Self { text: String::with_capacity(512), ends: Vec::with_capacity(8) }
     }
-}
 
-pub(super) fn marker(label: &Label) -> String {
-    let kind = match label.kind {
-        Kind::All => return "{m}:all".into(),
-        Kind::Call => return [&label.text, ":marker"].concat(),
-        Kind::Prefix => "{m}:prefix:",
-        Kind::Tag => "{m}:tag:",
-        Kind::Uri => "{m}:uri:",
-    };
-    [kind, &escape_but_colon(&label.text)].concat()
+    pub(super) fn markers<'a>(labels: impl IntoIterator<Item = &'a Label>) -> Self {
+        let mut keys = Self::new();
+        labels.into_iter().for_each(|label| keys.push_marker(label));
+        keys
+    }
+
+    #[inline]
+    pub(super) fn push(&mut self, key: &str) {
+        self.text.push_str(key);
+        self.ends.push(self.text.len());
+    }
+
+    pub(super) fn push_marker(&mut self, label: &Label) {
+        let kind = match label.kind {
+            Kind::All => return self.push("{m}:all"),
+            Kind::Call => {
+                self.text.push_str(&label.text);
+                return self.push(":marker");
+            }
+            Kind::Prefix => "{m}:prefix:",
+            Kind::Tag => "{m}:tag:",
+            Kind::Uri => "{m}:uri:",
+        };
+        self.text.push_str(kind);
+        self.text.extend(utf8_percent_encode(&label.text, ESCAPED_BUT_COLON));
+        self.ends.push(self.text.len());
+    }
+
+    pub(super) fn list(&self) -> Vec<&str> {
+        let mut start = 0;
+        self.ends.iter().map(|&end| &self.text[std::mem::replace(&mut start, end)..end]).collect()
+    }
 }
 
 /// A load under other versions takes another lease, so nobody waits for one that is invalidated.
@@ -62,9 +95,15 @@ pub(super) fn lease(entry: &str, versions: &[NonZeroU64]) -> String {
     )
 }
 
-/// Any bytes will do as a marker's value, so a damaged marker needs no repair.
+/// A marker holds its version. Any other bytes will do too, so a damaged one needs no repair.
+#[inline]
 pub(super) fn version(marker: &[u8]) -> NonZeroU64 {
-    let digest: [u8; 32] = Sha256::digest(marker).into();
+    let written = marker.try_into().ok().and_then(|it| NonZeroU64::new(u64::from_le_bytes(it)));
+    written.filter(|&it| it != Mark::CONFLICT).unwrap_or_else(|| digest(marker))
+}
+
+fn digest(bytes: &[u8]) -> NonZeroU64 {
+    let digest: [u8; 32] = Sha256::digest(bytes).into();
     NonZeroU64::MIN | u64::from_le_bytes(digest.as_chunks().0[0])
 }
 
@@ -80,6 +119,7 @@ pub(super) fn kind_number(kind: Kind) -> u8 {
     (0..).zip(KINDS).find_map(|(number, it)| (it == kind).then_some(number)).unwrap_or_default()
 }
 
-pub(super) fn label(kind_number: u8, text: &str) -> Option<Label> {
-    Some(Label::new(*KINDS.get(usize::from(kind_number))?, text))
+#[inline]
+pub(super) fn kind(number: u8) -> Option<Kind> {
+    KINDS.get(usize::from(number)).copied()
 }

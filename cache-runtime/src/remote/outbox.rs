@@ -86,6 +86,7 @@ impl Outbox {
         state.is_stuck = !state.sending.is_empty() || !state.waiting.is_empty();
     }
 
+    #[inline]
     pub(super) fn has_waiting(&self) -> bool {
         !self.0.lock().waiting.is_empty()
     }

@@ -15,21 +15,21 @@ pub type StoreError = Box<dyn std::error::Error + Send + Sync>;
 /// The messages of a subscription. The stream ends when the subscription is lost.
 pub type Messages = BoxStream<'static, Vec<u8>>;
 
-/// What [`Store::get_many`] found under one key.
+/// What [`Store::get_with_lifetime`] found.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Stored {
-    /// The value.
-    pub bytes: Vec<u8>,
-    /// The rest of its lifetime by the store's own clock, which matters for the first key only.
-    /// Without it, the clocks of the hosts decide how old an entry is.
+    /// The value under each key, in their order.
+    pub values: Vec<Option<Vec<u8>>>,
+    /// The rest of the first one's lifetime, by the store's own clock. Without it, the clocks of
+    /// the hosts decide how old an entry is.
     pub expires_in: Option<Duration>,
 }
 
 impl Stored {
-    /// A value whose remaining lifetime is not known.
-    pub fn new(bytes: Vec<u8>) -> Self {
-        Self { bytes, expires_in: None }
+    /// Values of which no remaining lifetime is known.
+    pub fn new(values: Vec<Option<Vec<u8>>>) -> Self {
+        Self { values, expires_in: None }
     }
 }
 
@@ -109,9 +109,18 @@ pub trait Store: Send + Sync + 'static {
     /// The value under each of `keys`, in their order.
     fn get_many(
         &self,
-        keys: &[String],
-    ) -> impl Future<Output = Result<Vec<Option<Stored>>, StoreError>> + Send {
-        try_join_all(keys.iter().map(|key| async { Ok(self.get(key).await?.map(Stored::new)) }))
+        keys: &[&str],
+    ) -> impl Future<Output = Result<Vec<Option<Vec<u8>>>, StoreError>> + Send {
+        try_join_all(keys.iter().map(|key| self.get(key)))
+    }
+
+    /// As [`get_many`](Self::get_many), and how long the first key has left. That must be read no
+    /// later than its value, so that a value which is replaced in between just seems older.
+    fn get_with_lifetime(
+        &self,
+        keys: &[&str],
+    ) -> impl Future<Output = Result<Stored, StoreError>> + Send {
+        async { self.get_many(keys).await.map(Stored::new) }
     }
 
     /// The value under each of `keys`, after putting `value` under those that have none. Each key
@@ -121,7 +130,7 @@ pub trait Store: Send + Sync + 'static {
     /// in between. So the default gives a new key 16 times the lifetime, and at least a day.
     fn get_or_set_many(
         &self,
-        keys: &[String],
+        keys: &[&str],
         value: &[u8],
         lifetime: Duration,
     ) -> impl Future<Output = Result<Vec<Vec<u8>>, StoreError>> + Send {
@@ -164,7 +173,7 @@ pub trait Store: Send + Sync + 'static {
     /// with `{m}` in them and sending the message must be one atomic step.
     fn delete_and_publish(
         &self,
-        keys: &[String],
+        keys: &[&str],
         message: Option<&[u8]>,
     ) -> impl Future<Output = Result<(), StoreError>> + Send {
         let _ = message;
@@ -190,11 +199,12 @@ impl<S: Store> Store for Arc<S> {
         get(key: &str) -> Option<Vec<u8>>;
         set(key: &str, value: &[u8], lifetime: Duration) -> ();
         delete(key: &str) -> ();
-        get_many(keys: &[String]) -> Vec<Option<Stored>>;
-        get_or_set_many(keys: &[String], value: &[u8], lifetime: Duration) -> Vec<Vec<u8>>;
+        get_many(keys: &[&str]) -> Vec<Option<Vec<u8>>>;
+        get_with_lifetime(keys: &[&str]) -> Stored;
+        get_or_set_many(keys: &[&str], value: &[u8], lifetime: Duration) -> Vec<Vec<u8>>;
         try_lease(key: &str, owner: &[u8], lifetime: Duration) -> bool;
         release(key: &str, owner: &[u8]) -> ();
-        delete_and_publish(keys: &[String], message: Option<&[u8]>) -> ();
+        delete_and_publish(keys: &[&str], message: Option<&[u8]>) -> ();
         subscribe() -> Option<Messages>;
     }
 

@@ -43,11 +43,11 @@ pub(crate) enum Kind {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Label {
     pub(crate) kind: Kind,
-    pub(crate) text: Box<str>,
+    pub(crate) text: String,
 }
 
 impl Label {
-    pub(crate) fn new(kind: Kind, text: impl Into<Box<str>>) -> Self {
+    pub(crate) fn new(kind: Kind, text: impl Into<String>) -> Self {
         Self { kind, text: text.into() }
     }
 
@@ -128,7 +128,7 @@ impl Tags {
         &self.shards[(hash >> 32) as usize % SHARDS]
     }
 
-    pub(crate) fn record(&self, label: Label) -> Arc<Record> {
+    pub(crate) fn record(&self, mut label: Label) -> Arc<Record> {
         let hash = HASHER.hash_one(&label);
         let mut shard = self.shard(hash).lock();
         if let Some(record) = shard.records.find(hash, |record| record.label == label) {
@@ -137,6 +137,7 @@ impl Tags {
         if shard.records.len() >= shard.purge_at {
             shard.purge();
         }
+        label.text.shrink_to_fit();
         let cell = shard.vacant.pop().unwrap_or_else(|| self.invalidated_at.issue());
         self.invalidated_at.get(cell).store(shard.recent.latest(hash), SeqCst);
         let record = Arc::new(Record { cell, label, hash });

@@ -145,7 +145,7 @@ fn version_1_is_what_is_written() {
         assert_eq!(written.keys().collect::<Vec<_>>(), expected.keys().collect::<Vec<_>>());
         for (key, value) in expected.iter_mut().filter(|(_, value)| is_entry(value)) {
             // Only the time of the load differs, and with it the checksum.
-            value[21..29].copy_from_slice(&written[*key][21..29]);
+            value[20..28].copy_from_slice(&written[*key][20..28]);
             assert_eq!(written[*key], seal(key, &value[20..]), "{key}");
         }
     });

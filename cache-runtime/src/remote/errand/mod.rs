@@ -4,23 +4,24 @@ mod read;
 mod write;
 
 use std::num::NonZeroU64;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
-use once_cell::sync::Lazy;
 use tokio::time::Instant;
 
+use super::breaker::Operation;
 use super::client::Client;
 use super::lease::{Lease, WAIVED};
 use super::link::Link;
-use super::names;
+use super::names::{self, Keys};
 use super::store::{FOREVER, Store, StoreError};
 use crate::clock::sleep;
 use crate::error::Error;
 use crate::load::Load;
 use crate::stats::Phase;
-use crate::tags::Label;
+use crate::tags::{Label, Record};
 use crate::tier::{self, Codec, Fetched, Wish, Written};
 
 /// How long markers are kept for a load to end. A slower one is just not stored.
@@ -31,16 +32,20 @@ const LONGEST_CLAIM: Duration = Duration::from_hours(24);
 const FIRST_PAUSE: Duration = Duration::from_millis(2);
 const LAST_PAUSE: Duration = Duration::from_millis(50);
 
+/// Labels, each with the version that a value was loaded under.
+type Versions = Vec<(Arc<Record>, NonZeroU64)>;
+
 pub(super) struct Errand<S> {
     client: Arc<Client<S>>,
     link: Arc<Link<S>>,
     load: Arc<Load>,
     codec: Codec,
-    key: String,
-    /// The labels that are known before the body runs.
-    declared: Vec<Label>,
+    /// The entry's key, unless that is the address.
+    typed_key: Option<String>,
+    /// The labels that are known before the body runs, the address first.
+    declared: Vec<Arc<Record>>,
     /// Their versions from before the body, and without broadcast that of [`names::ANY`] after them.
-    versions: Result<Vec<NonZeroU64>, Error>,
+    versions: Option<Result<Vec<NonZeroU64>, Error>>,
     found_any: bool,
     lease: Option<Lease>,
 }
@@ -53,30 +58,36 @@ impl<S: Store> Errand<S> {
         address: &Label,
         codec: Codec,
     ) -> Self {
-        static NOT_ASKED: Lazy<Error> = Lazy::new(|| {
-            Error::Store(Arc::new(std::io::Error::other("invalidations are waiting to reach it")))
-        });
-        let key = names::entry(address, load.function.family.map(|(_, value_type)| value_type));
-        let versions = Err(NOT_ASKED.clone());
         Self {
-            declared: labels_of(&load),
+            typed_key: load
+                .function
+                .family
+                .map(|(_, value_type)| names::typed(address, value_type)),
+            declared: records_of(&load, &client.all),
             client,
             link,
             load,
             codec,
-            key,
-            versions,
+            versions: None,
             found_any: false,
             lease: None,
         }
     }
 
-    async fn run<T>(
+    fn key(&self) -> &str {
+        self.typed_key.as_ref().unwrap_or_else(|| &self.declared[0].label.text)
+    }
+
+    fn declared(&self) -> impl Iterator<Item = &Label> {
+        self.declared.iter().map(|record| &record.label)
+    }
+
+    fn run<T>(
         &self,
         phase: Phase,
-        operation: impl Future<Output = Result<T, StoreError>>,
-    ) -> Result<T, Error> {
-        self.client.run(Some(&self.load.function.tally), phase, operation).await
+        operation: Operation<'_, T>,
+    ) -> impl Future<Output = Result<T, Error>> {
+        self.client.run(Some(&self.load.function.tally), phase, operation)
     }
 
     fn fault(&self, phase: Phase, cause: Error) {
@@ -87,75 +98,79 @@ impl<S: Store> Errand<S> {
     async fn claim(
         &self,
         phase: Phase,
-        markers: &[String],
+        markers: &Keys,
         keep: Duration,
     ) -> Result<Vec<NonZeroU64>, Error> {
-        let fresh = format!("{:016x}", names::unique());
-        let claim = async {
-            one_each(
-                self.client
-                    .store
-                    .get_or_set_many(markers, fresh.as_bytes(), keep.min(FOREVER))
-                    .await?,
-                markers,
-            )
-        };
-        Ok(self.run(phase, claim).await?.iter().map(|marker| names::version(marker)).collect())
+        let (markers, fresh) = (markers.list(), names::unique().to_le_bytes());
+        let claim = pin!(async {
+            let found =
+                self.client.store.get_or_set_many(&markers, &fresh, keep.min(FOREVER)).await?;
+            one_each(&found, &markers)?;
+            Ok(found.iter().map(|marker| names::version(marker)).collect())
+        });
+        self.run(phase, claim).await
     }
 
     /// Reads until there is a value that will do, or it is this load's turn to make one. `best` is
     /// left with the last value that was read.
     async fn take_turn(&mut self, wish: Wish<'_>, best: &mut Option<Fetched>) -> Result<(), Error> {
-        let began = Instant::now();
-        let mut pause = FIRST_PAUSE;
+        let (mut began, mut pause) = (None, FIRST_PAUSE);
         loop {
             if let Some(will_do) = wish.will_do {
-                if !self.client.services.tasks.can_spawn() && self.client.outbox.has_waiting() {
-                    self.client.send(&self.client.outbox.waiting()).await?;
+                if self.client.outbox.has_waiting() && !self.client.services.tasks.can_spawn() {
+                    Box::pin(self.client.send(&self.client.outbox.waiting())).await?;
                 }
                 let Some(untrusted) = self.client.outbox.untrusted() else { return Ok(()) };
-                *best = self.read(&untrusted).await?;
+                *best = self.read(&untrusted, wish.needs_age).await?;
                 if best.as_ref().is_some_and(will_do) {
                     self.lease = None;
                     return Ok(());
                 }
             }
             let Some(keep) = wish.keep.filter(|_| self.lease.is_none()) else { return Ok(()) };
-
-            // Read before the body, so that an invalidation during the body changes them.
-            let any = self.link.is_absent().then(|| names::ANY.to_owned());
-            let markers: Vec<_> = self.declared.iter().map(names::marker).chain(any).collect();
-            let versions =
-                self.claim(Phase::Read, &markers, keep.min(LONGEST_CLAIM) + TIME_TO_LOAD).await?;
-            let lease_key = names::lease(&self.key, &versions[..self.declared.len()]);
-            self.versions = Ok(versions);
-
-            let may_wait = began.elapsed() < wish.max_wait
-                && !keep.is_zero()
-                && self.client.services.tasks.can_spawn();
-            let Some(lifetime) = self.client.settings.lease.filter(|_| may_wait) else {
+            let waited = began.get_or_insert_with(Instant::now).elapsed();
+            // In a box, so that a hit need not make room for it.
+            if !Box::pin(self.prepare(keep, wish.max_wait, waited, &mut pause)).await? {
                 return Ok(());
-            };
-            // With the lease, it reads once more: its last holder may have written just now.
-            self.lease = Lease::try_take(
-                &self.client,
-                &self.load.function.tally,
-                lease_key.clone(),
-                lifetime,
-                wish.max_wait,
-            )
-            .await?;
-            if self.lease.is_none() {
-                let holder = self
-                    .run(Phase::Read, async { self.client.store.get(&lease_key).await })
-                    .await?;
-                if holder.is_some_and(|holder| holder == WAIVED) {
-                    return Ok(());
-                }
-                sleep(pause).await;
-                pause = (2 * pause).min(LAST_PAUSE);
             }
         }
+    }
+
+    /// Reads the versions that a load would run under, and asks for its lease. `true` means that
+    /// the entry must be read again first.
+    async fn prepare(
+        &mut self,
+        keep: Duration,
+        max_wait: Duration,
+        waited: Duration,
+        pause: &mut Duration,
+    ) -> Result<bool, Error> {
+        // Read before the body, so that an invalidation during the body changes them.
+        let mut markers = Keys::markers(self.declared());
+        if self.link.is_absent() {
+            markers.push(names::ANY);
+        }
+        let versions =
+            self.claim(Phase::Read, &markers, keep.min(LONGEST_CLAIM) + TIME_TO_LOAD).await?;
+        let key = names::lease(self.key(), &versions[..self.declared.len()]);
+        self.versions = Some(Ok(versions));
+
+        let client = &self.client;
+        let may_wait = waited < max_wait && !keep.is_zero() && client.services.tasks.can_spawn();
+        let Some(lifetime) = client.settings.lease.filter(|_| may_wait) else { return Ok(false) };
+        let tally = &self.load.function.tally;
+        self.lease = Lease::try_take(client, tally, key.clone(), lifetime, max_wait).await?;
+        if self.lease.is_none() {
+            let holder =
+                self.run(Phase::Read, pin!(async { client.store.get(&key).await })).await?;
+            if holder.is_some_and(|holder| holder == WAIVED) {
+                return Ok(false);
+            }
+            sleep(*pause).await;
+            *pause = (2 * *pause).min(LAST_PAUSE);
+        }
+        // Also with the lease: its last holder may have written just now.
+        Ok(true)
     }
 }
 
@@ -164,7 +179,7 @@ impl<S: Store> tier::Errand for Errand<S> {
         Box::pin(async move {
             let mut best = None;
             if let Err(cause) = self.take_turn(wish, &mut best).await {
-                self.versions = Err(cause);
+                self.versions = Some(Err(cause));
             }
             best
         })
@@ -195,24 +210,22 @@ impl<S: Store> tier::Errand for Errand<S> {
 }
 
 /// All that covers a load so far, the cache as a whole included.
-fn labels_of(load: &Load) -> Vec<Label> {
+fn records_of(load: &Load, all: &Arc<Record>) -> Vec<Arc<Record>> {
     let notes = load.notes.lock();
     let marks = notes.marks.as_slice();
-    let mut labels = Vec::with_capacity(marks.len() + 2);
-    labels.extend(marks.iter().map(|mark| mark.record.label.clone()));
-    for implied in
-        load.function.prefix.iter().map(|prefix| prefix.label.clone()).chain([Label::all()])
-    {
-        if !labels.contains(&implied) {
-            labels.push(implied);
+    let mut records = Vec::with_capacity(marks.len() + 2);
+    records.extend(marks.iter().map(|mark| Arc::clone(&mark.record)));
+    for implied in load.function.prefix.iter().chain([all]) {
+        if !records.iter().any(|record| Arc::ptr_eq(record, implied)) {
+            records.push(Arc::clone(implied));
         }
     }
-    labels
+    records
 }
 
-fn one_each<T>(values: Vec<T>, keys: &[String]) -> Result<Vec<T>, StoreError> {
+fn one_each<T>(values: &[T], keys: &[&str]) -> Result<(), StoreError> {
     if values.len() == keys.len() {
-        Ok(values)
+        Ok(())
     } else {
         Err("it did not give one value for each key".into())
     }

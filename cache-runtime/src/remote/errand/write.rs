@@ -1,24 +1,29 @@
 //! Writing an entry, unless something may have invalidated it while it was loading.
 
+use std::io;
 use std::num::NonZeroU64;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use ahash::HashMap;
 
-use super::{Errand, labels_of};
+use super::{Errand, Versions, records_of};
 use crate::error::Error;
-use crate::remote::envelope::Envelope;
-use crate::remote::names;
+use crate::remote::envelope::{Envelope, Listed};
+use crate::remote::names::{self, Keys};
 use crate::remote::store::{FOREVER, Store};
 use crate::stats::Phase;
-use crate::tags::{Kind, Label, Mark};
+use crate::tags::{Kind, Mark};
 use crate::tier::{Encoded, Reach, Written};
 
 impl<S: Store> Errand<S> {
     /// Whether the value is now in the store.
     pub(super) async fn replace(&self, value: Option<Written<'_>>) -> Result<bool, Error> {
-        let before = self.versions.as_deref().map_err(Error::clone)?;
+        let not_asked =
+            || Error::Store(Arc::new(io::Error::other("invalidations are waiting to reach it")));
+        let before =
+            self.versions.as_ref().ok_or_else(not_asked)?.as_deref().map_err(Error::clone)?;
         let encoded = value
             .map(|value| (self.codec.encode)(value.value).map(|encoded| (value, encoded)))
             .transpose();
@@ -33,7 +38,8 @@ impl<S: Store> Errand<S> {
         // A value that is not stored still supersedes the old one. What an invalidated load would
         // find there is dead already, or newer.
         if !is_stored && self.load.holds() {
-            self.run(Phase::Write, async { self.client.store.delete(&self.key).await }).await?;
+            self.run(Phase::Write, pin!(async { self.client.store.delete(self.key()).await }))
+                .await?;
         }
         encoded.map(|_| is_stored)
     }
@@ -49,28 +55,32 @@ impl<S: Store> Errand<S> {
         self.note_versions(|| versions.clone());
         let now = self.client.services.clock.now();
         let age = now.on(value.loaded.timeline).since(value.loaded.time);
+        let labels = versions.iter().map(|(record, version)| Listed::new(&record.label, *version));
         let envelope = Envelope {
             loaded_at: now.wall().saturating_sub(age),
             lifetime: value.lifetime.min(FOREVER),
             keep,
-            versions,
+            labels: labels.collect(),
             value: Encoded {
                 format: encoded.format,
                 bytes: &encoded.bytes,
                 fingerprint: encoded.fingerprint,
             },
         };
-        let (bytes, rest) = (envelope.to_bytes(&self.key)?, keep.saturating_sub(age));
+        let (bytes, rest) = (envelope.to_bytes(self.key())?, keep.saturating_sub(age));
         if rest < Duration::from_millis(1) {
             return Ok(false);
         }
         let written = self
-            .run(Phase::Write, async { self.client.store.set(&self.key, &bytes, rest).await })
+            .run(
+                Phase::Write,
+                pin!(async { self.client.store.set(self.key(), &bytes, rest).await }),
+            )
             .await;
         if matches!(written, Err(Error::Timeout(_))) {
             // It may yet arrive, and would then seem younger than it is.
             let address =
-                self.declared.iter().filter(|label| label.kind == Kind::Call).cloned().collect();
+                self.declared().filter(|label| label.kind == Kind::Call).cloned().collect();
             drop(Arc::clone(&self.client).invalidate(address, Reach::Store));
         }
         written.map(|()| true)
@@ -80,13 +90,15 @@ impl<S: Store> Errand<S> {
     /// Where those are not all known, it gets one that keeps what is built on it out of the store.
     pub(super) fn note_unstored(&self) {
         let is_composed = self.load.notes.lock().composed;
-        self.note_versions(|| match self.versions.as_ref().ok().filter(|_| !is_composed) {
-            Some(before) => self.declared.iter().cloned().zip(before.iter().copied()).collect(),
-            None => vec![(Label::all(), Mark::CONFLICT)],
+        self.note_versions(|| match &self.versions {
+            Some(Ok(before)) if !is_composed => {
+                self.declared.iter().cloned().zip(before.iter().copied()).collect()
+            }
+            _ => vec![(Arc::clone(&self.client.all), Mark::CONFLICT)],
         });
     }
 
-    fn note_versions(&self, versions: impl FnOnce() -> Vec<(Label, NonZeroU64)>) {
+    fn note_versions(&self, versions: impl FnOnce() -> Versions) {
         if self.link.is_absent() {
             for mark in &self.marks(versions()) {
                 self.load.notes.lock().marks.add(mark);
@@ -99,9 +111,10 @@ impl<S: Store> Errand<S> {
         &self,
         before: &[NonZeroU64],
         keep: Duration,
-    ) -> Result<Option<Vec<(Label, NonZeroU64)>>, Error> {
-        let labels = labels_of(&self.load);
-        let markers: Vec<_> = labels.iter().map(names::marker).collect();
+    ) -> Result<Option<Versions>, Error> {
+        let records = records_of(&self.load, &self.client.all);
+        let labels = || records.iter().map(|record| &record.label);
+        let markers = Keys::markers(labels());
         let current =
             self.claim(Phase::Write, &markers, keep.saturating_add(Duration::from_secs(1))).await?;
 
@@ -112,8 +125,8 @@ impl<S: Store> Errand<S> {
                 .as_slice()
                 .iter()
                 .filter_map(|mark| Some((&mark.record.label, mark.version?)));
-            let current: HashMap<_, _> = labels.iter().zip(&current).collect();
-            let mut known = self.declared.iter().zip(before.iter().copied()).chain(inherited);
+            let current: HashMap<_, _> = labels().zip(&current).collect();
+            let mut known = self.declared().zip(before.iter().copied()).chain(inherited);
             (known.all(|(label, version)| current.get(label) == Some(&&version)), notes.composed)
         };
         // The marker of a label that turned up late was read too late to show a change, and a
@@ -121,7 +134,7 @@ impl<S: Store> Errand<S> {
         let held = is_unchanged
             && (!is_composed || self.heard_everything(before).await?)
             && self.load.holds();
-        Ok(held.then(|| labels.into_iter().zip(current).collect()))
+        Ok(held.then(|| records.into_iter().zip(current).collect()))
     }
 
     /// Whether this process knows of every invalidation since the load began.
@@ -130,7 +143,8 @@ impl<S: Store> Errand<S> {
             return Ok(self.link.catch_up().await);
         }
         // Without broadcast, that can only be if there was none.
-        let any = self.run(Phase::Write, async { self.client.store.get(names::ANY).await }).await?;
+        let any =
+            self.run(Phase::Write, pin!(async { self.client.store.get(names::ANY).await })).await?;
         Ok(any.is_some_and(|marker| {
             before.get(self.declared.len()) == Some(&names::version(&marker))
         }))

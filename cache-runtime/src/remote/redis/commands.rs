@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::future::try_join_all;
-use redis::{Cmd, FromRedisValue, Pipeline, ToRedisArgs, Value, pipe};
+use redis::{Cmd, FromRedisValue, Pipeline, ToRedisArgs, Value};
 
 use super::RedisStore;
+use super::connection::Request;
 use crate::remote::names;
 use crate::remote::store::{Messages, Store, StoreError, StoreSettings, Stored};
 
@@ -39,6 +40,8 @@ const DELETE_AND_PUBLISH: &str = "
 for i = 2, #KEYS do redis.call('DEL', KEYS[i]) end
 redis.call('PUBLISH', ARGV[1], ARGV[2])";
 
+const UNEXPECTED: &str = "it gave a reply of another kind than the command has";
+
 fn millis(duration: Duration) -> u64 {
     u64::try_from(duration.as_millis()).unwrap_or(u64::MAX).max(1)
 }
@@ -49,27 +52,15 @@ fn hash_tag(key: &str) -> &str {
 }
 
 impl RedisStore {
-    fn key_parts<'a>(&'a self, key: &'a str) -> [&'a str; 3] {
-        [&self.namespace, ":", key]
-    }
-
-    fn key(&self, key: &str) -> String {
-        self.key_parts(key).concat()
-    }
-
-    fn keys<'a>(&self, keys: impl IntoIterator<Item = &'a String>) -> Vec<String> {
-        keys.into_iter().map(|key| self.key(key)).collect()
-    }
-
-    /// A command that takes only keys, built without growing.
-    fn command(&self, name: &str, keys: &[String]) -> Cmd {
-        let bytes: usize = keys.iter().flat_map(|key| self.key_parts(key)).map(str::len).sum();
-        let (mut command, mut full) =
-            (Cmd::with_capacity(1 + keys.len(), name.len() + bytes), String::with_capacity(bytes));
-        command.arg(name);
+    /// A command and, after `first`, its keys.
+    fn command(&self, first: &[&str], keys: &[&str]) -> Cmd {
+        let bytes = first.iter().chain(keys).map(|it| self.namespace.len() + 1 + it.len()).sum();
+        let mut command = Cmd::with_capacity(first.len() + keys.len(), bytes);
+        let mut full = String::with_capacity(bytes);
+        command.arg(first);
         for key in keys {
             full.clear();
-            full.extend(self.key_parts(key));
+            full.extend([&self.namespace, ":", key]);
             command.arg(&full);
         }
         command
@@ -85,98 +76,101 @@ impl RedisStore {
     }
 
     /// Runs of `keys` that one command may name.
-    fn by_slot<'a>(&self, keys: &'a [String]) -> impl Iterator<Item = &'a [String]> + use<'a> {
+    fn by_slot<'a>(&self, keys: &'a [&'a str]) -> impl Iterator<Item = &'a [&'a str]> + use<'a> {
         let is_cluster = self.connector.servers.is_cluster;
         keys.chunk_by(move |one, next| !is_cluster || hash_tag(one) == hash_tag(next))
     }
 
-    async fn run<T: FromRedisValue>(&self, commands: &Pipeline) -> Result<T, StoreError> {
-        self.connector.run(commands, self.settings.timeout).await
+    async fn run<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, StoreError> {
+        let reply = self.connector.run(Request::One(command), self.settings.timeout).await?;
+        T::from_redis_value(reply).map_err(|_| UNEXPECTED.into())
     }
 
     async fn script<T: FromRedisValue>(
         &self,
         script: &str,
-        keys: &[String],
+        keys: &[&str],
         arguments: impl ToRedisArgs,
     ) -> Result<T, StoreError> {
-        let mut commands = pipe();
-        commands.cmd("EVAL").arg(script).arg(keys.len()).arg(keys).arg(arguments);
-        self.run(&commands).await.map(|(value,)| value)
+        self.run(self.command(&["EVAL", script, &keys.len().to_string()], keys).arg(arguments))
+            .await
     }
 
     async fn get_in_one_slot(
         &self,
-        keys: &[String],
-        wants_lifetime: bool,
-    ) -> Result<Vec<Option<Stored>>, StoreError> {
-        let mut commands = Pipeline::with_capacity(2);
-        // Asked first: if the key is replaced in between, the new value just seems older.
-        if wants_lifetime {
-            commands.add_command(self.command("PTTL", &keys[..1]));
-        }
+        keys: &[&str],
+        with_lifetime: bool,
+    ) -> Result<Stored, StoreError> {
         // Unlike `GET`, this takes a key of another type as missing.
-        commands.add_command(self.command("MGET", keys));
-        let mut replies: Vec<Value> = self.run(&commands).await?;
-        let Some(Value::Array(values)) = replies.pop() else {
-            return Err("`MGET` gave no list".into());
-        };
-        let mut expires_in = match replies.pop() {
-            Some(Value::Int(millis)) if millis != -1 => {
-                Some(Duration::from_millis(millis.try_into().unwrap_or(0)))
-            }
-            _ => None,
-        };
-        let stored = |value| match (value, expires_in.take()) {
-            (Value::BulkString(bytes), expires_in) => Some(Stored { bytes, expires_in }),
-            _ => None,
-        };
-        Ok(values.into_iter().map(stored).collect())
+        let get = self.command(&["MGET"], keys);
+        if !with_lifetime {
+            return values(self.run(&get).await?).map(Stored::new);
+        }
+        let mut both = Pipeline::with_capacity(2);
+        both.add_command(self.command(&["PTTL"], &keys[..1])).add_command(get);
+        let replies = self.connector.run(Request::Many(&both), self.settings.timeout).await?;
+        let replies = replies.into_sequence().ok().and_then(|it| <[_; 2]>::try_from(it).ok());
+        let Some([Value::Int(millis), found]) = replies else { return Err(UNEXPECTED.into()) };
+        // Of a key that never expires it is -1, and of one that is missing -2.
+        let expires_in =
+            (millis != -1).then(|| Duration::from_millis(millis.try_into().unwrap_or(0)));
+        Ok(Stored { values: values(found)?, expires_in })
     }
+
+    async fn get_anywhere(&self, keys: &[&str], with_lifetime: bool) -> Result<Stored, StoreError> {
+        if !self.connector.servers.is_cluster && !keys.is_empty() {
+            return self.get_in_one_slot(keys, with_lifetime).await;
+        }
+        let read = |(run, keys)| self.get_in_one_slot(keys, with_lifetime && run == 0);
+        let runs = try_join_all(self.by_slot(keys).enumerate().map(read)).await?;
+        let expires_in = runs.first().and_then(|first| first.expires_in);
+        Ok(Stored { values: runs.into_iter().flat_map(|run| run.values).collect(), expires_in })
+    }
+}
+
+fn values(reply: Value) -> Result<Vec<Option<Vec<u8>>>, StoreError> {
+    let Value::Array(values) = reply else { return Err(UNEXPECTED.into()) };
+    let bytes = |value| if let Value::BulkString(bytes) = value { Some(bytes) } else { None };
+    let mut found = Vec::with_capacity(values.len());
+    found.extend(values.into_iter().map(bytes));
+    Ok(found)
 }
 
 impl Store for RedisStore {
     async fn get(&self, key: &str) -> Result<Option<Vec<u8>>, StoreError> {
-        Ok(self
-            .get_in_one_slot(&[key.into()], false)
-            .await?
-            .pop()
-            .flatten()
-            .map(|stored| stored.bytes))
+        Ok(self.get_many(&[key]).await?.pop().flatten())
     }
 
     async fn set(&self, key: &str, value: &[u8], lifetime: Duration) -> Result<(), StoreError> {
-        self.run(pipe().cmd("SET").arg(self.key(key)).arg(value).arg("PX").arg(millis(lifetime)))
-            .await
+        self.run(self.command(&["SET"], &[key]).arg(value).arg("PX").arg(millis(lifetime))).await
     }
 
     async fn delete(&self, key: &str) -> Result<(), StoreError> {
-        self.delete_and_publish(&[key.into()], None).await
+        self.delete_and_publish(&[key], None).await
     }
 
     fn settings(&self) -> StoreSettings {
         self.settings
     }
 
-    async fn get_many(&self, keys: &[String]) -> Result<Vec<Option<Stored>>, StoreError> {
-        if !self.connector.servers.is_cluster && !keys.is_empty() {
-            return self.get_in_one_slot(keys, true).await;
-        }
-        let reads =
-            self.by_slot(keys).enumerate().map(|(run, keys)| self.get_in_one_slot(keys, run == 0));
-        Ok(try_join_all(reads).await?.into_iter().flatten().collect())
+    async fn get_many(&self, keys: &[&str]) -> Result<Vec<Option<Vec<u8>>>, StoreError> {
+        Ok(self.get_anywhere(keys, false).await?.values)
+    }
+
+    fn get_with_lifetime(
+        &self,
+        keys: &[&str],
+    ) -> impl Future<Output = Result<Stored, StoreError>> + Send {
+        self.get_anywhere(keys, true)
     }
 
     async fn get_or_set_many(
         &self,
-        keys: &[String],
+        keys: &[&str],
         value: &[u8],
         lifetime: Duration,
     ) -> Result<Vec<Vec<u8>>, StoreError> {
-        let claim = async |keys| {
-            self.script::<Vec<Vec<u8>>>(GET_OR_SET, &self.keys(keys), (value, millis(lifetime)))
-                .await
-        };
+        let claim = |keys| self.script::<Vec<Vec<u8>>>(GET_OR_SET, keys, (value, millis(lifetime)));
         Ok(try_join_all(self.by_slot(keys).map(claim)).await?.concat())
     }
 
@@ -186,30 +180,29 @@ impl Store for RedisStore {
         owner: &[u8],
         lifetime: Duration,
     ) -> Result<bool, StoreError> {
-        self.script(TRY_LEASE, &[self.key(key)], (owner, millis(lifetime))).await
+        self.script(TRY_LEASE, &[key], (owner, millis(lifetime))).await
     }
 
     async fn release(&self, key: &str, owner: &[u8]) -> Result<(), StoreError> {
-        self.script(RELEASE, &[self.key(key)], owner).await
+        self.script(RELEASE, &[key], owner).await
     }
 
     async fn delete_and_publish(
         &self,
-        keys: &[String],
+        keys: &[&str],
         message: Option<&[u8]>,
     ) -> Result<(), StoreError> {
         let is_cluster = self.connector.servers.is_cluster;
-        let goes_with_message = |key: &String| {
+        let goes_with_message = |key: &&str| {
             message.is_some() && (!is_cluster || hash_tag(key) == hash_tag(names::ANY))
         };
         let (with_message, before): (Vec<_>, Vec<_>) =
-            keys.iter().cloned().partition(goes_with_message);
-        let delete =
-            async |keys| self.run::<()>(pipe().add_command(self.command("DEL", keys))).await;
+            keys.iter().copied().partition(goes_with_message);
+        let delete = async |keys| self.run::<()>(&self.command(&["DEL"], keys)).await;
         try_join_all(self.by_slot(&before).map(delete)).await?;
 
         let Some(message) = message else { return Ok(()) };
-        let keys = self.keys([&names::ANY.to_owned()].into_iter().chain(&with_message));
+        let keys = [&[names::ANY], &with_message[..]].concat();
         self.script(DELETE_AND_PUBLISH, &keys, (self.channel(), message)).await
     }
 

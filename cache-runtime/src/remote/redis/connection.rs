@@ -11,12 +11,11 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
 use parking_lot::Mutex;
-use redis::aio::{MultiplexedConnection, PubSub};
+use redis::aio::{ConnectionLike, MultiplexedConnection, PubSub};
 use redis::cluster::ClusterClientBuilder;
 use redis::cluster_async::ClusterConnection;
 use redis::{
-    AsyncConnectionConfig, Client, ConnectionInfo, FromRedisValue, Pipeline, RedisError,
-    RedisResult,
+    AsyncConnectionConfig, Client, Cmd, ConnectionInfo, Pipeline, RedisError, RedisResult, Value,
 };
 use tokio::time::Instant;
 
@@ -41,6 +40,34 @@ enum Connection {
 }
 
 type Connecting = Shared<BoxFuture<'static, RedisResult<Connection>>>;
+
+#[derive(Clone, Copy)]
+pub(super) enum Request<'a> {
+    One(&'a Cmd),
+    /// Its reply is a list of the commands' replies.
+    Many(&'a Pipeline),
+}
+
+impl Connection {
+    async fn ask(&mut self, request: Request<'_>) -> RedisResult<Value> {
+        let connection: &mut (dyn ConnectionLike + Send) = match self {
+            Self::Single(connection) => connection,
+            Self::Cluster(connection) => connection,
+        };
+        // No command here has an error deeper in its reply.
+        let checked = |reply| match reply {
+            Value::ServerError(error) => Err(error.into()),
+            reply => Ok(reply),
+        };
+        match request {
+            Request::One(command) => checked(connection.req_packed_command(command).await?),
+            Request::Many(commands) => {
+                let replies = connection.req_packed_commands(commands, 0, commands.len()).await?;
+                replies.into_iter().map(checked).collect::<Result<_, _>>().map(Value::Array)
+            }
+        }
+    }
+}
 
 impl Servers {
     pub(super) fn client(&self, node: usize) -> RedisResult<Client> {
@@ -121,47 +148,47 @@ impl Connector {
     }
 
     /// Runs commands that may be repeated. On a cluster, their keys must be in one slot.
-    pub(super) async fn run<T: FromRedisValue>(
+    pub(super) async fn run(
         &self,
-        commands: &Pipeline,
+        request: Request<'_>,
         timeout: Duration,
-    ) -> Result<T, StoreError> {
-        let result = match self.attempt(commands, timeout).await {
-            // A connection that broke while it was idle says nothing about the server.
-            Err((error, true)) if error.is_connection_dropped() => {
-                self.attempt(commands, timeout).await
+    ) -> Result<Value, StoreError> {
+        let mut may_retry = true;
+        loop {
+            match self.attempt(request, timeout).await {
+                // A connection that broke while it was idle says nothing about the server.
+                Err((error, true)) if may_retry && error.is_connection_dropped() => {
+                    may_retry = false
+                }
+                result => return result.map_err(|(error, _)| self.servers.censor(&error)),
             }
-            result => result,
-        };
-        result.map_err(|(error, _)| self.servers.censor(&error))
+        }
     }
 
     /// An error comes with whether the connection had been made.
-    async fn attempt<T: FromRedisValue>(
+    async fn attempt(
         &self,
-        commands: &Pipeline,
+        request: Request<'_>,
         timeout: Duration,
-    ) -> Result<T, (RedisError, bool)> {
+    ) -> Result<Value, (RedisError, bool)> {
         let began = Instant::now();
         let connecting = self
             .current
             .lock()
             .get_or_insert_with(|| self.servers.clone().connect(timeout).boxed().shared())
             .clone();
-        let was_connected = connecting.peek().is_some();
-        let mut attempt =
-            Attempt { connector: self, connecting: connecting.clone(), suspect_from: None };
-        let connection = connecting
-            .await
+        let mut attempt = Attempt { connector: self, connecting, suspect_from: None };
+        let connection = match attempt.connecting.peek() {
+            Some(made) => {
+                attempt.suspect_from = began.checked_add(timeout.saturating_sub(timeout / 10));
+                made.clone()
+            }
+            None => attempt.connecting.clone().await,
+        };
+        let mut connection = connection
             .inspect_err(|_| attempt.forget_connection())
             .map_err(|error| (error, false))?;
-
-        attempt.suspect_from =
-            began.checked_add(timeout.saturating_sub(timeout / 10)).filter(|_| was_connected);
-        let result = match connection {
-            Connection::Single(mut connection) => commands.query_async(&mut connection).await,
-            Connection::Cluster(mut connection) => commands.query_async(&mut connection).await,
-        };
+        let result = connection.ask(request).await;
         attempt.suspect_from = None;
         result.map_err(|error| {
             // After a failover, the name may lead to the new master.

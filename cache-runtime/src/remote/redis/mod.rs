@@ -95,7 +95,7 @@ impl RedisStore {
     /// The head of every key and channel. Caches with different ones share nothing. The default is
     /// `cache`.
     pub fn namespace(mut self, namespace: impl AsRef<str>) -> Self {
-        self.namespace = names::escape(namespace.as_ref()).to_string();
+        self.namespace = names::escape(namespace.as_ref());
         self
     }
 
