@@ -39,6 +39,12 @@ async fn find(id: usize) -> User {
     user(id)
 }
 
+/// To know whether this one is stale, a hit must also ask how long the entry has left.
+#[cached_query(ttl = "1h", swr = "1m", prefix = "users", tags = ["user:{id}"], remote(local_ttl = "0s"))]
+async fn look_up(id: usize) -> User {
+    user(id)
+}
+
 #[cached_query(ttl = "1h", tags = ["watched"])]
 async fn watched() {}
 
@@ -69,6 +75,7 @@ pub fn run() {
         );
         let mut bare = client.unwrap().get_multiplexed_async_connection().await.unwrap();
         for id in 0..USERS {
+            cache.enter(look_up(id)).await;
             let () = bare
                 .set(
                     id,
@@ -83,32 +90,16 @@ pub fn run() {
         let bytes: Vec<u8> = bare.clone().get(id).await.unwrap();
         bincode::serde::decode_from_slice::<User, _>(&bytes, format).unwrap().0
     };
-    // The commands of a hit, with nothing else: the entry, its lifetime and its four markers.
-    let mut keys: Vec<String> = server.run("KEYS *find*}");
-    keys.truncate(1);
-    keys.push(format!("{}:marker", keys[0]));
-    keys.extend(
-        ["all", "prefix:users", "tag:user:0"].map(|marker| format!("cache:{{m}}:{marker}")),
-    );
-    let floor = async |id| {
-        let mut commands = redis::pipe();
-        commands.pttl(&keys[0]).mget(&keys);
-        let (_, values): (i64, Vec<Option<Vec<u8>>>) =
-            commands.query_async(&mut bare.clone()).await.unwrap();
-        assert!(values.iter().all(Option::is_some));
-        id
-    };
     let ours = || runtime.block_on(cache.enter(micros_per_call(find)));
-    compare(
-        "Remote hit with a prefix and a tag",
-        "us",
-        &[
-            ("#[cached_query]", &ours),
-            ("GET and decode", &|| runtime.block_on(micros_per_call(get))),
-            ("its PTTL and MGET alone", &|| runtime.block_on(micros_per_call(floor))),
-        ],
-    );
-    assert_eq!(cache.stats().total.miss, USERS as u64);
+    let with_age = || runtime.block_on(cache.enter(micros_per_call(look_up)));
+    let bare = || runtime.block_on(micros_per_call(get));
+    for (title, ours) in [
+        ("Remote hit with a prefix and a tag", &ours as &dyn Fn() -> f64),
+        ("The same where the entry's age matters", &with_age),
+    ] {
+        compare(title, "us", &[("#[cached_query]", ours), ("GET and decode", &bare)]);
+    }
+    assert_eq!(cache.stats().total.miss, 2 * USERS as u64);
 
     let writes = || {
         let stats: String = server.run("INFO stats");
@@ -121,7 +112,8 @@ pub fn run() {
     };
     let before = writes();
     ours();
-    println!("  {:<42}{:>10.2}", "round trips per hit", (writes() - before) / CALLS as f64);
+    with_age();
+    println!("  {:<42}{:>10.2}", "round trips per hit", (writes() - before) / (2 * CALLS) as f64);
 
     let mut command = Command::new(std::env::current_exe().unwrap());
     let mut listener =

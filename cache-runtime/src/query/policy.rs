@@ -14,6 +14,9 @@ use crate::tags::{Kind, Label};
 #[derive(Clone, Debug)]
 pub(super) struct Settings {
     pub(super) rules: Rules,
+    /// Whether these two rules were given, which their values cannot tell.
+    pub(super) has_fallback: bool,
+    pub(super) has_max_wait: bool,
     pub(super) prefix: Option<String>,
     pub(super) name: Option<String>,
     pub(super) tags: Vec<String>,
@@ -24,20 +27,19 @@ pub(super) struct Settings {
 impl Settings {
     /// These over a policy's. The options that change a query's type cannot be set yet.
     pub(super) fn over(self, policy: Self) -> Self {
-        fn chosen<T: PartialEq>(own: T, unset: &T, policy: T) -> T {
-            if own == *unset { policy } else { own }
-        }
-        let (own, unset, rules) = (self.rules, Rules::DEFAULT, policy.rules);
+        let (own, rules) = (self.rules, policy.rules);
         Self {
             rules: Rules {
                 ttl: own.ttl.or(rules.ttl),
                 jitter: own.jitter || rules.jitter,
-                fallback: chosen(own.fallback, &unset.fallback, rules.fallback),
+                fallback: if self.has_fallback { own.fallback } else { rules.fallback },
                 concurrency: own.concurrency.or(rules.concurrency),
-                max_wait: chosen(own.max_wait, &unset.max_wait, rules.max_wait),
+                max_wait: if self.has_max_wait { own.max_wait } else { rules.max_wait },
                 local_ttl: own.local_ttl.or(rules.local_ttl),
                 ..rules
             },
+            has_fallback: self.has_fallback || policy.has_fallback,
+            has_max_wait: self.has_max_wait || policy.has_max_wait,
             prefix: self.prefix.or(policy.prefix),
             name: self.name.or(policy.name),
             tags: [policy.tags, self.tags].concat(),
@@ -81,6 +83,8 @@ impl Policy {
     pub fn new() -> Self {
         let settings = Settings {
             rules: Rules::DEFAULT,
+            has_fallback: false,
+            has_max_wait: false,
             prefix: None,
             name: None,
             tags: Vec::new(),
@@ -203,7 +207,7 @@ macro_rules! options {
 
                 /// How long after `ttl` the last good value answers if the loader fails.
                 pub fn fallback(self, window: Duration) -> Self {
-                    self.set_option(|it| it.rules.fallback = window)
+                    self.set_option(|it| (it.rules.fallback, it.has_fallback) = (window, true))
                 }
 
                 /// Which errors the fallback covers. Any other drops the old value.
@@ -237,7 +241,7 @@ macro_rules! options {
 
                 /// How long callers wait on another's load before one of them starts a new one.
                 pub fn max_wait(self, wait: Duration) -> Self {
-                    self.set_option(|it| it.rules.max_wait = wait)
+                    self.set_option(|it| (it.rules.max_wait, it.has_max_wait) = (wait, true))
                 }
 
                 /// `false` keeps a value for its own caller alone.

@@ -73,8 +73,7 @@ impl Cache {
 }
 
 impl Query {
-    /// Takes from `policy` the options that the query has not set, and adds its tags. A `fallback`
-    /// of zero and a `max_wait` of 30 s, the defaults, count as not set: give those after this.
+    /// Takes from `policy` the options that the query has not set, and adds its tags.
     pub fn policy<M, V: Clone, E: Clone>(self, policy: &Policy<M, V, E>) -> Query<M, V, E> {
         let mut policy = policy.clone();
         policy.settings = self.policy.settings.over(policy.settings);

@@ -2,6 +2,8 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
+use proptest::bool::weighted;
+use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::test_runner::{Config, RngSeed};
@@ -39,8 +41,10 @@ struct Program {
 
 fn program() -> impl Strategy<Value = Program> {
     let read = select(&[Read::Tagged, Read::TaggedLate, Read::Nested, Read::InABody]);
-    let writes = prop::collection::vec(select(&[Write::Tag, Write::Key, Write::Clear]), 0..=2);
-    (read, any::<bool>(), prop::collection::vec(any::<bool>(), 1..=2), writes)
+    // Dropping a key has the most steps, and so the most ways to go wrong.
+    let write = select(&[Write::Tag, Write::Key, Write::Key, Write::Clear]);
+    let writes = prop_oneof![1 => Just(Vec::new()), 4 => vec(write.clone(), 1), 1 => vec(write, 2)];
+    (read, weighted(0.6), vec(any::<bool>(), 0..=2), writes)
         .prop_map(|(read, is_warm, readers, writes)| Program { read, is_warm, readers, writes })
 }
 

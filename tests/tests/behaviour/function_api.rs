@@ -267,6 +267,17 @@ fn a_policy_fills_in_only_what_the_query_has_not_set() {
         assert_eq!((read().await, db.reads()), (Ok(0), 1));
         wait(2.0).await;
         assert_eq!((read().await, db.reads()), (Ok(0), 2));
+        let uncovered = cache.query(1).fallback(secs(0)).policy(&policy);
+        assert!(uncovered.try_get_or_load(|| db.try_read()).await.is_err());
+    });
+}
+
+#[test]
+fn a_query_can_set_an_option_of_a_policy_back_to_its_default() {
+    paused(async |cache| {
+        let (db, hasty) = (Db::slow(5), Policy::new().ttl(secs(60)).max_wait(secs(1)));
+        let read = || cache.query(1).max_wait(secs(30)).policy(&hasty).get_or_load(|| db.read());
+        assert_eq!((tokio::join!(read(), read()), db.reads()), ((0, 0), 1));
     });
 }
 

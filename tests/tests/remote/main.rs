@@ -8,6 +8,7 @@ mod ordering;
 mod processes;
 mod redis;
 mod redis_faults;
+mod slow_stores;
 mod values;
 
 use behaviour_tests::{Db, Down, heap, secs};

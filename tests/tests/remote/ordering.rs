@@ -399,3 +399,18 @@ fn processes_share_a_load_under_a_lease_and_do_not_take_turns_at_a_failure() {
         assert_eq!((timed(all(2)).await.1, db.reads()), (2, 6));
     });
 }
+
+#[test]
+fn processes_do_not_wait_for_a_load_whose_value_will_not_be_kept() {
+    #[cached_query(ttl = "0s", remote, skip(db))]
+    async fn read(db: &Db) -> u64 {
+        db.read().await
+    }
+    let store = MapStore::default();
+    paused(async |_| {
+        let db = Db::slow(1);
+        let [a, b] = [(); 2].map(|()| Cache::builder().store(WithLeases(store.clone())).build());
+        let both = async { tokio::join!(a.enter(read(&db)), b.enter(read(&db))) };
+        assert_eq!((timed(both).await.1, db.reads()), (1, 2));
+    });
+}

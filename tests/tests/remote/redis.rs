@@ -152,6 +152,7 @@ async fn every_key_expires_and_shows_no_argument_and_a_hit_is_one_exchange() {
     assert!(
         commands.contains("cmdstat_mget:calls=1,")
             && !commands.contains("cmdstat_get")
+            && !commands.contains("cmdstat_pttl")
             && !commands.contains("cmdstat_keys"),
         "{commands}"
     );
@@ -173,6 +174,26 @@ async fn an_entrys_age_is_the_servers_to_tell() {
         b.invalidate_where(|entry| (3000..3030).contains(&entry.age().as_secs())).await.unwrap(),
         1
     );
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server; `tests/run` installs it"]
+async fn without_a_copy_in_memory_the_hosts_clocks_need_not_agree_either() {
+    let server = Redis::start();
+    let fast = || std::time::Instant::now() + secs(86_400);
+    let ahead = Cache::builder().store(open(&server).timeout(secs(10))).clock(fast).build();
+    let behind = on(open(&server));
+    let query = |cache: &Cache, key| cache.query(key).ttl(secs(60)).remote().local_ttl(secs(0));
+
+    query(&behind, "fresh").set(1_u8).await.unwrap();
+    assert_eq!(query(&ahead, "fresh").get().await, Some(1));
+
+    query(&ahead, "stale").fallback(secs(3600)).set(1).await.unwrap();
+    let is_stale = |key: &String| server.run::<i64>(&format!("TTL {key}")) > 60;
+    let entry = server.run::<Vec<String>>("KEYS *}:[0-9a-f]*").into_iter().find(is_stale).unwrap();
+    assert_eq!(query(&behind, "stale").get().await, Some(1));
+    server.run::<()>(&format!("EXPIRE {entry} 600"));
+    assert_eq!(query(&behind, "stale").get().await, None);
 }
 
 #[tokio::test]

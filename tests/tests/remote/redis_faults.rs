@@ -230,3 +230,24 @@ fn a_cache_on_redis_outlives_runtimes() {
         );
     }
 }
+
+#[test]
+#[ignore = "needs redis-server; `tests/run` installs it"]
+fn a_link_whose_runtime_has_stopped_running_counts_as_down() {
+    let runtime = || tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    let (server, db, idle) = (Redis::start(), Db::new(), runtime());
+    let store = open(&server).timeout(secs(1)).offline_ttl(Duration::from_millis(1));
+    let cache = Cache::builder().store(store).build();
+    idle.block_on(async {
+        let is_hit = async || {
+            let old = local(&db).await;
+            wait(0.01).await;
+            db.write();
+            local(&db).await == old
+        };
+        cache.enter(eventually("the link is up", is_hit)).await;
+    });
+    let current = db.write();
+    let is_current = async || local(&db).await == current;
+    runtime().block_on(cache.enter(eventually("the copy is distrusted", is_current)));
+}

@@ -50,4 +50,13 @@ async fn find_9(id: u64) -> Result<u64, ()> {
     Ok(id)
 }
 
+struct Repo;
+
+impl Repo {
+    #[cached_query(prefix = Self::PREFIX)]
+    async fn find(id: u64) -> Result<u64, ()> {
+        Ok(id)
+    }
+}
+
 fn main() {}

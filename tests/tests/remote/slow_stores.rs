@@ -1,0 +1,100 @@
+//! Stores that are slow at some things only, on a paused clock.
+
+use std::time::Duration;
+
+use behaviour_tests::{Db, MapStore, Trouble, paused_with, timed, wait};
+use cache_runtime::remote::{Store, StoreError};
+use cache_runtime::{Cache, cached_query};
+
+use crate::user;
+
+#[derive(Clone, Copy)]
+enum Slow {
+    /// Deleting takes 10 ms for each key.
+    Batches,
+    /// No write is answered.
+    Writes,
+    /// An entry is written after 8 s, even if nobody is waiting for that any more.
+    Entries,
+}
+
+struct Slowed(MapStore, Slow);
+
+impl Store for Slowed {
+    async fn get(&self, key: &str) -> Result<Option<Vec<u8>>, StoreError> {
+        self.0.get(key).await
+    }
+
+    async fn set(&self, key: &str, value: &[u8], lifetime: Duration) -> Result<(), StoreError> {
+        match self.1 {
+            Slow::Writes => std::future::pending().await,
+            Slow::Entries if key.ends_with('}') => {
+                let (store, key, value) = (self.0.clone(), key.to_owned(), value.to_vec());
+                let write = async move {
+                    wait(8.0).await;
+                    store.set(&key, &value, lifetime).await
+                };
+                tokio::spawn(write).await?
+            }
+            _ => self.0.set(key, value, lifetime).await,
+        }
+    }
+
+    async fn delete(&self, key: &str) -> Result<(), StoreError> {
+        self.0.delete(key).await
+    }
+
+    async fn delete_and_publish(&self, keys: &[&str], _: Option<&[u8]>) -> Result<(), StoreError> {
+        for key in keys {
+            wait(if matches!(self.1, Slow::Batches) { 0.01 } else { 0.0 }).await;
+            self.delete(key).await?;
+        }
+        Ok(())
+    }
+}
+
+fn with(slow: Slow, test: impl AsyncFnOnce(Cache, &MapStore, Db)) {
+    let store = MapStore::default();
+    let builder = Cache::builder().store(Slowed(store.clone(), slow));
+    paused_with(builder, async |cache| test(cache, &store, Db::new()).await);
+}
+
+#[test]
+fn more_invalidations_than_fit_in_one_timeout_all_land() {
+    with(Slow::Batches, async |cache, store, db| {
+        for id in 0..400 {
+            user(&db, id).await.unwrap();
+        }
+        store.set_trouble(Trouble::Fails);
+        for id in 0..400 {
+            cache.invalidate_tag(&format!("user:{id}")).await.unwrap_err();
+        }
+        store.set_trouble(Trouble::None);
+        wait(30.0).await;
+        assert!(!store.contents().keys().any(|key| key.contains(":tag:")));
+    });
+}
+
+#[test]
+fn a_store_that_answers_reads_and_lets_writes_hang_costs_one_timeout() {
+    with(Slow::Writes, async |_, _, db| {
+        assert_eq!(timed(user(&db, 1)).await, (Ok(0), 1));
+        wait(10.0).await;
+        assert_eq!(timed(user(&db, 2)).await, (Ok(0), 0));
+    });
+}
+
+#[test]
+fn an_entry_that_arrives_after_its_write_has_timed_out_is_not_served() {
+    #[cached_query(ttl = "10s", remote, skip(db))]
+    async fn read(db: &Db) -> u64 {
+        db.read().await
+    }
+    with(Slow::Entries, async |_, store, db| {
+        read(&db).await;
+        db.write();
+        wait(8.0).await;
+        store.entry();
+        assert_eq!(store.cache().enter(read(&db)).await, 1);
+    });
+}
