@@ -135,6 +135,7 @@ impl<S: Store> Client<S> {
         let mut keys = Keys::new();
         for label in without(Reach::Processes) {
             keys.push_marker(label);
+            // After its marker, so that a guarded write cannot come between the two.
             if label.kind == Kind::Call {
                 keys.push(&label.text);
             }

@@ -44,8 +44,10 @@ impl<'a> Listed<'a> {
         self.kind == label.kind && (label.kind == Kind::Call || self.text == label.text.as_bytes())
     }
 
+    /// `None` for a call's, which the envelope alone cannot name.
     pub(super) fn label(&self) -> Option<Label> {
-        Some(Label::new(self.kind, str::from_utf8(self.text).ok()?))
+        let text = str::from_utf8(self.text).ok().filter(|_| self.kind != Kind::Call)?;
+        Some(Label::new(self.kind, text))
     }
 }
 

@@ -41,13 +41,20 @@ pub struct StoreSettings {
     pub timeout: Duration,
     /// The lifetime of a lease. The default, `None`, is for a store without [`Store::try_lease`].
     pub lease: Option<Duration>,
+    /// Whether the store has [`Store::set_if`]. The default is `false`.
+    pub has_set_if: bool,
     /// The greatest age at which memory answers while a subscription is lost. The default is 30 s.
     pub offline_ttl: Duration,
 }
 
 impl Default for StoreSettings {
     fn default() -> Self {
-        Self { timeout: Duration::from_secs(1), lease: None, offline_ttl: Duration::from_secs(30) }
+        Self {
+            timeout: Duration::from_secs(1),
+            lease: None,
+            has_set_if: false,
+            offline_ttl: Duration::from_secs(30),
+        }
     }
 }
 
@@ -145,6 +152,23 @@ pub trait Store: Send + Sync + 'static {
         }))
     }
 
+    /// As [`set`](Self::set), but only if `guard` holds `expected`, in one atomic step. `false`
+    /// means that it does not. This saves each read of an entry one key.
+    ///
+    /// Used only if [`StoreSettings::has_set_if`] is set. Then
+    /// [`delete_and_publish`](Self::delete_and_publish) must remove keys in their order, or at once.
+    fn set_if(
+        &self,
+        key: &str,
+        value: &[u8],
+        lifetime: Duration,
+        guard: &str,
+        expected: &[u8],
+    ) -> impl Future<Output = Result<bool, StoreError>> + Send {
+        let _ = (key, value, lifetime, guard, expected);
+        async { Err("`has_set_if` is set, but `set_if` is not implemented".into()) }
+    }
+
     /// Makes `key` belong to `owner` for `lifetime`, unless it belongs to another, in one atomic
     /// step. Used only if [`StoreSettings::lease`] is set.
     fn try_lease(
@@ -202,6 +226,7 @@ impl<S: Store> Store for Arc<S> {
         get_many(keys: &[&str]) -> Vec<Option<Vec<u8>>>;
         get_with_lifetime(keys: &[&str]) -> Stored;
         get_or_set_many(keys: &[&str], value: &[u8], lifetime: Duration) -> Vec<Vec<u8>>;
+        set_if(key: &str, value: &[u8], lifetime: Duration, guard: &str, expected: &[u8]) -> bool;
         try_lease(key: &str, owner: &[u8], lifetime: Duration) -> bool;
         release(key: &str, owner: &[u8]) -> ();
         delete_and_publish(keys: &[&str], message: Option<&[u8]>) -> ();

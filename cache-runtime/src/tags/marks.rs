@@ -26,6 +26,11 @@ impl Mark {
         Self { record, version: None }
     }
 
+    #[cfg_attr(not(feature = "remote"), expect(dead_code))]
+    pub(crate) fn at(record: Arc<Record>, version: NonZeroU64) -> Self {
+        Self { record, version: Some(version) }
+    }
+
     /// Whether the entries built from this mark's carrier get it too.
     pub(crate) fn bubbles(&self) -> bool {
         !matches!(self.record.label.kind, Kind::Call | Kind::Uri)

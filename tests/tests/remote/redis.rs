@@ -1,7 +1,7 @@
 //! What Redis adds: broadcast, leases, namespaces, a cluster and TLS.
 
 use behaviour_tests::{Db, assert_faults, eventually, secs};
-use cache_runtime::remote::RedisStore;
+use cache_runtime::remote::{RedisStore, Store};
 use cache_runtime::{Cache, Error, cached_query, invalidate, refresh, scope};
 use test_servers::{Redis, free_port};
 
@@ -198,6 +198,20 @@ async fn without_a_copy_in_memory_the_hosts_clocks_need_not_agree_either() {
 
 #[tokio::test]
 #[ignore = "needs redis-server; `tests/run` installs it"]
+async fn a_guarded_write_needs_its_guard_unchanged() {
+    let server = Redis::start();
+    let store = open(&server).timeout(secs(10));
+    let write = async |value| store.set_if("key", value, secs(60), "guard", b"\0a").await.unwrap();
+    assert!(!write(b"without").await);
+    store.set("guard", b"\0a", secs(60)).await.unwrap();
+    assert!(write(b"guarded").await);
+    store.set("guard", b"\0b", secs(60)).await.unwrap();
+    assert!(!write(b"changed").await);
+    assert_eq!(store.get("key").await.unwrap().unwrap(), b"guarded");
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server; `tests/run` installs it"]
 async fn keys_of_another_type_are_a_miss_and_heal() {
     let server = Redis::start();
     let (cache, db) = (on(open(&server)), Db::new());
@@ -206,7 +220,8 @@ async fn keys_of_another_type_are_a_miss_and_heal() {
     eventually("the lease is back", async || server.run::<Vec<String>>("KEYS *lease*").is_empty())
         .await;
     for key in server.run::<Vec<String>>("KEYS *") {
-        server.run::<()>(&format!("DEL {key}"));
+        // Only a load looks at the call's own marker, so its entry must go too.
+        server.run::<()>(&format!("DEL {key} {}", key.trim_end_matches(":marker")));
         server.run::<()>(&format!("LPUSH {key} x"));
         let version = db.write();
         assert_eq!(

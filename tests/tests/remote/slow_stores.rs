@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use behaviour_tests::{Db, MapStore, Trouble, paused_with, timed, wait};
-use cache_runtime::remote::{Store, StoreError};
-use cache_runtime::{Cache, cached_query};
+use cache_runtime::remote::{Store, StoreError, StoreSettings};
+use cache_runtime::{Cache, cached_query, invalidate};
 
 use crate::user;
 
@@ -16,6 +16,8 @@ enum Slow {
     Writes,
     /// An entry is written after 8 s, even if nobody is waiting for that any more.
     Entries,
+    /// It has `set_if`, which takes half a second to arrive.
+    GuardedWrites,
 }
 
 struct Slowed(MapStore, Slow);
@@ -42,6 +44,28 @@ impl Store for Slowed {
 
     async fn delete(&self, key: &str) -> Result<(), StoreError> {
         self.0.delete(key).await
+    }
+
+    fn settings(&self) -> StoreSettings {
+        let mut settings = StoreSettings::default();
+        settings.has_set_if = matches!(self.1, Slow::GuardedWrites);
+        settings
+    }
+
+    async fn set_if(
+        &self,
+        key: &str,
+        value: &[u8],
+        lifetime: Duration,
+        guard: &str,
+        expected: &[u8],
+    ) -> Result<bool, StoreError> {
+        wait(0.5).await;
+        let holds = self.get(guard).await?.is_some_and(|found| found == expected);
+        if holds {
+            self.set(key, value, lifetime).await?;
+        }
+        Ok(holds)
     }
 
     async fn delete_and_publish(&self, keys: &[&str], _: Option<&[u8]>) -> Result<(), StoreError> {
@@ -96,5 +120,20 @@ fn an_entry_that_arrives_after_its_write_has_timed_out_is_not_served() {
         wait(8.0).await;
         store.entry();
         assert_eq!(store.cache().enter(read(&db)).await, 1);
+    });
+}
+
+#[test]
+fn a_guarded_write_that_an_invalidation_overtakes_is_not_served() {
+    with(Slow::GuardedWrites, async |_, store, db| {
+        let other = Cache::builder().store(Slowed(store.clone(), Slow::GuardedWrites)).build();
+        let write = async {
+            wait(0.2).await;
+            db.write();
+            other.enter(invalidate(user(&db, 1))).await.unwrap();
+        };
+        assert_eq!(tokio::join!(user(&db, 1), write).0, Ok(0));
+        assert_eq!(other.enter(user(&db, 1)).await, Ok(1));
+        assert_eq!((db.write(), user(&db, 1).await), (2, Ok(1)));
     });
 }

@@ -21,7 +21,7 @@ use crate::clock::sleep;
 use crate::error::Error;
 use crate::load::Load;
 use crate::stats::Phase;
-use crate::tags::{Label, Record};
+use crate::tags::{Kind, Label, Mark, Record};
 use crate::tier::{self, Codec, Fetched, Wish, Written};
 
 /// How long markers are kept for a load to end. A slower one is just not stored.
@@ -31,9 +31,6 @@ const LONGEST_CLAIM: Duration = Duration::from_hours(24);
 /// The pauses between looks at another process's load.
 const FIRST_PAUSE: Duration = Duration::from_millis(2);
 const LAST_PAUSE: Duration = Duration::from_millis(50);
-
-/// Labels, each with the version that a value was loaded under.
-type Versions = Vec<(Arc<Record>, NonZeroU64)>;
 
 pub(super) struct Errand<S> {
     client: Arc<Client<S>>,
@@ -78,6 +75,12 @@ impl<S: Store> Errand<S> {
         self.typed_key.as_ref().unwrap_or_else(|| &self.declared[0].label.text)
     }
 
+    /// Whether the call's own marker guards the write, so that reads can do without it. That rests
+    /// on an invalidation deleting the entry too, which it cannot if the key depends on a type.
+    fn is_guarded(&self) -> bool {
+        self.client.settings.has_set_if && self.typed_key.is_none()
+    }
+
     fn declared(&self) -> impl Iterator<Item = &Label> {
         self.declared.iter().map(|record| &record.label)
     }
@@ -90,23 +93,35 @@ impl<S: Store> Errand<S> {
         self.client.run(Some(&self.load.function.tally), phase, operation)
     }
 
+    /// Fits the marks of a value for memory. Without broadcast they keep their versions, so that an
+    /// entry built from a copy in memory falls with the copy's source.
+    fn for_memory(&self, mut marks: Vec<Mark>) -> Vec<Mark> {
+        if !self.link.is_absent() {
+            let prefix = self.load.function.prefix.as_ref();
+            marks.retain_mut(|Mark { record, version }| {
+                *version = None;
+                record.label.kind != Kind::All && prefix.is_none_or(|it| !Arc::ptr_eq(it, record))
+            });
+        }
+        marks
+    }
+
     fn fault(&self, phase: Phase, cause: Error) {
         self.client.services.recorder.fault(Some(&self.load.function.tally), phase, cause);
     }
 
-    /// The versions of `markers`, which are made if need be, and last for `keep`.
+    /// The values of `markers`, which are made if need be, and last for `keep`.
     async fn claim(
         &self,
         phase: Phase,
         markers: &Keys,
         keep: Duration,
-    ) -> Result<Vec<NonZeroU64>, Error> {
+    ) -> Result<Vec<Vec<u8>>, Error> {
         let (markers, fresh) = (markers.list(), names::unique().to_le_bytes());
         let claim = pin!(async {
             let found =
                 self.client.store.get_or_set_many(&markers, &fresh, keep.min(FOREVER)).await?;
-            one_each(&found, &markers)?;
-            Ok(found.iter().map(|marker| names::version(marker)).collect())
+            one_each(&found, &markers).map(|()| found)
         });
         self.run(phase, claim).await
     }
@@ -150,8 +165,9 @@ impl<S: Store> Errand<S> {
         if self.link.is_absent() {
             markers.push(names::ANY);
         }
-        let versions =
+        let claimed =
             self.claim(Phase::Read, &markers, keep.min(LONGEST_CLAIM) + TIME_TO_LOAD).await?;
+        let versions: Vec<_> = claimed.iter().map(|marker| names::version(marker)).collect();
         let key = names::lease(self.key(), &versions[..self.declared.len()]);
         self.versions = Some(Ok(versions));
 

@@ -3,13 +3,13 @@
 use std::pin::pin;
 use std::sync::Arc;
 
-use super::{Errand, Versions, one_each};
+use super::{Errand, one_each};
 use crate::error::Error;
 use crate::remote::envelope::{Envelope, Listed};
 use crate::remote::names::{self, Keys};
 use crate::remote::{Store, Stored};
 use crate::stats::Phase;
-use crate::tags::{Kind, Label, Mark, Record};
+use crate::tags::{Label, Mark, Record};
 use crate::tier::Fetched;
 
 fn stands(marker: Option<&Vec<u8>>, listed: &Listed<'_>) -> bool {
@@ -17,6 +17,11 @@ fn stands(marker: Option<&Vec<u8>>, listed: &Listed<'_>) -> bool {
 }
 
 impl<S: Store> Errand<S> {
+    /// The declared labels whose markers are read with the entry.
+    fn checked(&self) -> &[Arc<Record>] {
+        &self.declared[usize::from(self.is_guarded())..]
+    }
+
     async fn get(&self, keys: &Keys, with_lifetime: bool) -> Result<Stored, Error> {
         let (store, keys) = (&self.client.store, keys.list());
         let get = pin!(async {
@@ -38,7 +43,7 @@ impl<S: Store> Errand<S> {
     ) -> Result<Option<Fetched>, Error> {
         let mut keys = Keys::new();
         keys.push(self.key());
-        self.declared().for_each(|label| keys.push_marker(label));
+        self.checked().iter().for_each(|record| keys.push_marker(&record.label));
         loop {
             // Taken first, so that the time on the wire counts against the copy's life.
             let now = self.client.services.clock.now();
@@ -59,13 +64,13 @@ impl<S: Store> Errand<S> {
             if !is_fresh && !std::mem::replace(&mut needs_age, true) {
                 continue;
             }
-            let Some(mut versions) = self.declared_versions(&envelope, markers) else {
+            let Some(mut marks) = self.declared_marks(&envelope, markers) else {
                 return Ok(None);
             };
-            let has_late = versions.len() < envelope.labels.len();
+            let has_late = markers.len() < envelope.labels.len();
             if age >= envelope.keep
-                || (has_late && !Box::pin(self.add_late(&envelope, &mut versions)).await?)
-                || versions.iter().any(|(record, _)| untrusted.contains(&record.label))
+                || (has_late && !Box::pin(self.add_late(&envelope, &mut marks)).await?)
+                || marks.iter().any(|mark| untrusted.contains(&mark.record.label))
             {
                 return Ok(None);
             }
@@ -75,7 +80,7 @@ impl<S: Store> Errand<S> {
             let loaded_at = now.time.minus(age);
             return Ok(Some(Fetched {
                 value,
-                marks: self.marks(versions),
+                marks: self.for_memory(marks),
                 now,
                 loaded_at,
                 fresh_until: loaded_at.plus(envelope.lifetime),
@@ -86,28 +91,28 @@ impl<S: Store> Errand<S> {
 
     /// `None` unless the envelope lists each declared label at the version in its marker. An entry
     /// from before the function had one of its tags would escape that tag.
-    fn declared_versions(
+    fn declared_marks(
         &self,
         envelope: &Envelope<'_>,
         markers: &[Option<Vec<u8>>],
-    ) -> Option<Versions> {
-        let mut versions = Vec::with_capacity(markers.len());
-        for (record, marker) in self.declared.iter().zip(markers) {
-            let listed = envelope.labels.iter().find(|listed| listed.is(&record.label))?;
-            versions.push(
-                stands(marker.as_ref(), listed).then(|| (Arc::clone(record), listed.version))?,
-            );
+    ) -> Option<Vec<Mark>> {
+        let mut marks = Vec::with_capacity(self.declared.len());
+        marks.extend(self.is_guarded().then(|| Mark::new(Arc::clone(&self.declared[0]))));
+        for (record, marker) in self.checked().iter().zip(markers) {
+            let listed = envelope.labels.iter().find(|listed| listed.is(&record.label));
+            let version = listed.filter(|listed| stands(marker.as_ref(), listed))?.version;
+            marks.push(Mark::at(Arc::clone(record), version));
         }
-        Some(versions)
+        Some(marks)
     }
 
     /// Adds the labels that turned up during the entry's load. `false` if one has fallen.
     async fn add_late(
         &self,
         envelope: &Envelope<'_>,
-        versions: &mut Versions,
+        marks: &mut Vec<Mark>,
     ) -> Result<bool, Error> {
-        let is_late = |listed: &&Listed<'_>| !self.declared().any(|label| listed.is(label));
+        let is_late = |listed: &&Listed<'_>| !self.checked().iter().any(|it| listed.is(&it.label));
         let late: Vec<_> = envelope.labels.iter().filter(is_late).collect();
         let labels = late.iter().map(|listed| listed.label());
         let Some(labels) = labels.collect::<Option<Vec<_>>>() else { return Ok(false) };
@@ -116,21 +121,7 @@ impl<S: Store> Errand<S> {
             return Ok(false);
         }
         let records = labels.into_iter().map(|label| self.load.function.tags.record(label));
-        versions.extend(records.zip(late.iter().map(|listed| listed.version)));
+        marks.extend(records.zip(late).map(|(record, listed)| Mark::at(record, listed.version)));
         Ok(true)
-    }
-
-    /// The marks for a value that was loaded under these versions. Without broadcast they keep
-    /// the versions, so that an entry built from a copy in memory falls with the copy's source.
-    pub(super) fn marks(&self, versions: Versions) -> Vec<Mark> {
-        let (keeps_versions, prefix) = (self.link.is_absent(), self.load.function.prefix.as_ref());
-        let is_implied = |record: &Arc<Record>| {
-            record.label.kind == Kind::All || prefix.is_some_and(|it| Arc::ptr_eq(it, record))
-        };
-        let marks =
-            versions.into_iter().filter(|(record, _)| keeps_versions || !is_implied(record));
-        marks
-            .map(|(record, version)| Mark { record, version: keeps_versions.then_some(version) })
-            .collect()
     }
 }

@@ -8,14 +8,21 @@ use std::time::Duration;
 
 use ahash::HashMap;
 
-use super::{Errand, Versions, records_of};
+use super::{Errand, records_of};
 use crate::error::Error;
 use crate::remote::envelope::{Envelope, Listed};
 use crate::remote::names::{self, Keys};
 use crate::remote::store::{FOREVER, Store};
 use crate::stats::Phase;
-use crate::tags::{Kind, Mark};
+use crate::tags::Mark;
 use crate::tier::{Encoded, Reach, Written};
+
+/// The labels of a load at the versions that it ran under, its address first.
+struct Held {
+    marks: Vec<Mark>,
+    /// What the address's marker holds.
+    own_marker: Vec<u8>,
+}
 
 impl<S: Store> Errand<S> {
     /// Whether the value is now in the store.
@@ -51,11 +58,14 @@ impl<S: Store> Errand<S> {
         before: &[NonZeroU64],
     ) -> Result<bool, Error> {
         let keep = value.keep.min(FOREVER);
-        let Some(versions) = self.versions_that_held(before, keep).await? else { return Ok(false) };
-        self.note_versions(|| versions.clone());
+        let Some(Held { marks, own_marker }) = self.held(before, keep).await? else {
+            return Ok(false);
+        };
+        self.note_versions(|| marks.clone());
         let now = self.client.services.clock.now();
         let age = now.on(value.loaded.timeline).since(value.loaded.time);
-        let labels = versions.iter().map(|(record, version)| Listed::new(&record.label, *version));
+        let listed = marks.iter().skip(self.is_guarded().into());
+        let labels = listed.filter_map(|mark| Some(Listed::new(&mark.record.label, mark.version?)));
         let envelope = Envelope {
             loaded_at: now.wall().saturating_sub(age),
             lifetime: value.lifetime.min(FOREVER),
@@ -71,19 +81,21 @@ impl<S: Store> Errand<S> {
         if rest < Duration::from_millis(1) {
             return Ok(false);
         }
-        let written = self
-            .run(
-                Phase::Write,
-                pin!(async { self.client.store.set(self.key(), &bytes, rest).await }),
-            )
-            .await;
+        let (store, guard) = (&self.client.store, Keys::markers(self.declared().take(1)));
+        let write = pin!(async {
+            if self.is_guarded() {
+                store.set_if(self.key(), &bytes, rest, guard.list()[0], &own_marker).await
+            } else {
+                store.set(self.key(), &bytes, rest).await.map(|()| true)
+            }
+        });
+        let written = self.run(Phase::Write, write).await;
         if matches!(written, Err(Error::Timeout(_))) {
             // It may yet arrive, and would then seem younger than it is.
-            let address =
-                self.declared().filter(|label| label.kind == Kind::Call).cloned().collect();
+            let address = self.declared().take(1).cloned().collect();
             drop(Arc::clone(&self.client).invalidate(address, Reach::Store));
         }
-        written.map(|()| true)
+        written
     }
 
     /// Without broadcast, gives a value that is in memory only the versions that it dates from.
@@ -91,32 +103,33 @@ impl<S: Store> Errand<S> {
     pub(super) fn note_unstored(&self) {
         let is_composed = self.load.notes.lock().composed;
         self.note_versions(|| match &self.versions {
-            Some(Ok(before)) if !is_composed => {
-                self.declared.iter().cloned().zip(before.iter().copied()).collect()
-            }
-            _ => vec![(Arc::clone(&self.client.all), Mark::CONFLICT)],
+            Some(Ok(before)) if !is_composed => self
+                .declared
+                .iter()
+                .cloned()
+                .zip(before)
+                .map(|(record, &it)| Mark::at(record, it))
+                .collect(),
+            _ => vec![Mark::at(Arc::clone(&self.client.all), Mark::CONFLICT)],
         });
     }
 
-    fn note_versions(&self, versions: impl FnOnce() -> Versions) {
+    fn note_versions(&self, marks: impl FnOnce() -> Vec<Mark>) {
         if self.link.is_absent() {
-            for mark in &self.marks(versions()) {
+            for mark in &marks() {
                 self.load.notes.lock().marks.add(mark);
             }
         }
     }
 
     /// The version of each of the load's labels, if none can have changed since it began.
-    async fn versions_that_held(
-        &self,
-        before: &[NonZeroU64],
-        keep: Duration,
-    ) -> Result<Option<Versions>, Error> {
+    async fn held(&self, before: &[NonZeroU64], keep: Duration) -> Result<Option<Held>, Error> {
         let records = records_of(&self.load, &self.client.all);
         let labels = || records.iter().map(|record| &record.label);
         let markers = Keys::markers(labels());
-        let current =
+        let mut claimed =
             self.claim(Phase::Write, &markers, keep.saturating_add(Duration::from_secs(1))).await?;
+        let current: Vec<_> = claimed.iter().map(|marker| names::version(marker)).collect();
 
         let (is_unchanged, is_composed) = {
             let notes = self.load.notes.lock();
@@ -134,7 +147,8 @@ impl<S: Store> Errand<S> {
         let held = is_unchanged
             && (!is_composed || self.heard_everything(before).await?)
             && self.load.holds();
-        Ok(held.then(|| records.into_iter().zip(current).collect()))
+        let marks = records.into_iter().zip(current).map(|(record, it)| Mark::at(record, it));
+        Ok(held.then(|| Held { marks: marks.collect(), own_marker: claimed.swap_remove(0) }))
     }
 
     /// Whether this process knows of every invalidation since the load began.

@@ -25,6 +25,11 @@ for i, key in ipairs(KEYS) do
 end
 return values";
 
+const SET_IF: &str = "
+if redis.pcall('GET', KEYS[2]) ~= ARGV[3] then return 0 end
+redis.call('SET', KEYS[1], ARGV[1], 'PX', ARGV[2])
+return 1";
+
 const TRY_LEASE: &str = "
 local owner = redis.pcall('GET', KEYS[1])
 if type(owner) == 'string' and owner ~= ARGV[1] and redis.call('PTTL', KEYS[1]) >= 0 then return 0 end
@@ -172,6 +177,17 @@ impl Store for RedisStore {
     ) -> Result<Vec<Vec<u8>>, StoreError> {
         let claim = |keys| self.script::<Vec<Vec<u8>>>(GET_OR_SET, keys, (value, millis(lifetime)));
         Ok(try_join_all(self.by_slot(keys).map(claim)).await?.concat())
+    }
+
+    async fn set_if(
+        &self,
+        key: &str,
+        value: &[u8],
+        lifetime: Duration,
+        guard: &str,
+        expected: &[u8],
+    ) -> Result<bool, StoreError> {
+        self.script(SET_IF, &[key, guard], (value, millis(lifetime), expected)).await
     }
 
     async fn try_lease(
