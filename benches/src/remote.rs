@@ -34,14 +34,19 @@ fn user(id: usize) -> User {
     }
 }
 
+#[cached_query(ttl = "1h", tags = ["user:{id}"], remote(local_ttl = "0s"))]
+async fn tagged(id: usize) -> User {
+    user(id)
+}
+
 #[cached_query(ttl = "1h", prefix = "users", tags = ["user:{id}"], remote(local_ttl = "0s"))]
-async fn find(id: usize) -> User {
+async fn prefixed(id: usize) -> User {
     user(id)
 }
 
 /// To know whether this one is stale, a hit must also ask how long the entry has left.
 #[cached_query(ttl = "1h", swr = "1m", prefix = "users", tags = ["user:{id}"], remote(local_ttl = "0s"))]
-async fn look_up(id: usize) -> User {
+async fn aged(id: usize) -> User {
     user(id)
 }
 
@@ -75,11 +80,11 @@ pub fn run() {
         );
         let mut bare = client.unwrap().get_multiplexed_async_connection().await.unwrap();
         for id in 0..USERS {
-            cache.enter(look_up(id)).await;
+            cache.enter(async { (prefixed(id).await, aged(id).await) }).await;
             let () = bare
                 .set(
                     id,
-                    bincode::serde::encode_to_vec(cache.enter(find(id)).await, format).unwrap(),
+                    bincode::serde::encode_to_vec(cache.enter(tagged(id)).await, format).unwrap(),
                 )
                 .await
                 .unwrap();
@@ -90,16 +95,16 @@ pub fn run() {
         let bytes: Vec<u8> = bare.clone().get(id).await.unwrap();
         bincode::serde::decode_from_slice::<User, _>(&bytes, format).unwrap().0
     };
-    let ours = || runtime.block_on(cache.enter(micros_per_call(find)));
-    let with_age = || runtime.block_on(cache.enter(micros_per_call(look_up)));
+    let hits: [(&str, &dyn Fn() -> f64); 3] = [
+        ("Remote hit with a tag", &|| runtime.block_on(cache.enter(micros_per_call(tagged)))),
+        ("With a prefix too", &|| runtime.block_on(cache.enter(micros_per_call(prefixed)))),
+        ("With its age too", &|| runtime.block_on(cache.enter(micros_per_call(aged)))),
+    ];
     let bare = || runtime.block_on(micros_per_call(get));
-    for (title, ours) in [
-        ("Remote hit with a prefix and a tag", &ours as &dyn Fn() -> f64),
-        ("The same where the entry's age matters", &with_age),
-    ] {
+    for (title, ours) in hits {
         compare(title, "us", &[("#[cached_query]", ours), ("GET and decode", &bare)]);
     }
-    assert_eq!(cache.stats().total.miss, 2 * USERS as u64);
+    assert_eq!(cache.stats().total.miss, 3 * USERS as u64);
 
     let writes = || {
         let stats: String = server.run("INFO stats");
@@ -111,9 +116,10 @@ pub fn run() {
             .unwrap()
     };
     let before = writes();
-    ours();
-    with_age();
-    println!("  {:<42}{:>10.2}", "round trips per hit", (writes() - before) / (2 * CALLS) as f64);
+    for (_, ours) in hits {
+        ours();
+    }
+    println!("  {:<42}{:>10.2}", "round trips per hit", (writes() - before) / (3 * CALLS) as f64);
 
     let mut command = Command::new(std::env::current_exe().unwrap());
     let mut listener =

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use sha2::{Digest, Sha256};
 
-use super::names;
+use super::names::{self, Few};
 use crate::error::Error;
 use crate::tags::{Kind, Label};
 use crate::tier::Encoded;
@@ -20,7 +20,7 @@ pub(super) struct Envelope<'a> {
     pub(super) lifetime: Duration,
     /// How long after `loaded_at` the store drops it.
     pub(super) keep: Duration,
-    pub(super) labels: Vec<Listed<'a>>,
+    pub(super) labels: Few<Listed<'a>>,
     pub(super) value: Encoded<&'a [u8]>,
 }
 
@@ -83,7 +83,7 @@ impl<'a> Input<'a> {
         let mut millis = || self.number().map(Duration::from_millis);
         let (loaded_at, lifetime, keep) = (millis()?, millis()?, millis()?);
         // Grows with what is there, and not with what the count claims.
-        let mut labels = Vec::new();
+        let mut labels = Few::new();
         for _ in 0..self.length()? {
             labels.push(self.listed()?);
         }

@@ -41,16 +41,19 @@ pub(super) fn typed(address: &Label, value_type: &str) -> String {
     format!("{}:{:016x}", address.text, digest(value_type.as_bytes()))
 }
 
+/// A list with an item for each of an entry's labels, which are seldom many.
+pub(super) type Few<T> = smallvec::SmallVec<[T; 5]>;
+
 /// Keys for one operation, in one buffer.
 pub(super) struct Keys {
     text: String,
-    ends: Vec<usize>,
+    ends: Few<usize>,
 }
 
 impl Keys {
     #[inline]
     pub(super) fn new() -> Self {
-        Self { text: String::with_capacity(512), ends: Vec::with_capacity(8) }
+        Self { text: String::with_capacity(512), ends: Few::new() }
     }
 
     pub(super) fn markers<'a>(labels: impl IntoIterator<Item = &'a Label>) -> Self {
@@ -65,6 +68,7 @@ impl Keys {
         self.ends.push(self.text.len());
     }
 
+    #[inline]
     pub(super) fn push_marker(&mut self, label: &Label) {
         let kind = match label.kind {
             Kind::All => return self.push("{m}:all"),
@@ -81,7 +85,8 @@ impl Keys {
         self.ends.push(self.text.len());
     }
 
-    pub(super) fn list(&self) -> Vec<&str> {
+    #[inline]
+    pub(super) fn list(&self) -> Few<&str> {
         let mut start = 0;
         self.ends.iter().map(|&end| &self.text[std::mem::replace(&mut start, end)..end]).collect()
     }

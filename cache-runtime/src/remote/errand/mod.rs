@@ -15,7 +15,7 @@ use super::breaker::Operation;
 use super::client::Client;
 use super::lease::{Lease, WAIVED};
 use super::link::Link;
-use super::names::{self, Keys};
+use super::names::{self, Few, Keys};
 use super::store::{FOREVER, Store, StoreError};
 use crate::clock::sleep;
 use crate::error::Error;
@@ -40,7 +40,7 @@ pub(super) struct Errand<S> {
     /// The entry's key, unless that is the address.
     typed_key: Option<String>,
     /// The labels that are known before the body runs, the address first.
-    declared: Vec<Arc<Record>>,
+    declared: Few<Arc<Record>>,
     /// Their versions from before the body, and without broadcast that of [`names::ANY`] after them.
     versions: Option<Result<Vec<NonZeroU64>, Error>>,
     found_any: bool,
@@ -226,10 +226,11 @@ impl<S: Store> tier::Errand for Errand<S> {
 }
 
 /// All that covers a load so far, the cache as a whole included.
-fn records_of(load: &Load, all: &Arc<Record>) -> Vec<Arc<Record>> {
+#[inline]
+fn records_of(load: &Load, all: &Arc<Record>) -> Few<Arc<Record>> {
     let notes = load.notes.lock();
     let marks = notes.marks.as_slice();
-    let mut records = Vec::with_capacity(marks.len() + 2);
+    let mut records = Few::new();
     records.extend(marks.iter().map(|mark| Arc::clone(&mark.record)));
     for implied in load.function.prefix.iter().chain([all]) {
         if !records.iter().any(|record| Arc::ptr_eq(record, implied)) {

@@ -50,22 +50,27 @@ pub(super) enum Request<'a> {
 
 impl Connection {
     async fn ask(&mut self, request: Request<'_>) -> RedisResult<Value> {
-        let connection: &mut (dyn ConnectionLike + Send) = match self {
-            Self::Single(connection) => connection,
-            Self::Cluster(connection) => connection,
-        };
         // No command here has an error deeper in its reply.
         let checked = |reply| match reply {
             Value::ServerError(error) => Err(error.into()),
             reply => Ok(reply),
         };
-        match request {
-            Request::One(command) => checked(connection.req_packed_command(command).await?),
-            Request::Many(commands) => {
-                let replies = connection.req_packed_commands(commands, 0, commands.len()).await?;
-                replies.into_iter().map(checked).collect::<Result<_, _>>().map(Value::Array)
+        let replies = match (self, request) {
+            // Its methods of the trait would put each request in a large box.
+            (Self::Single(it), Request::One(one)) => {
+                return checked(it.send_packed_command(one).await?);
             }
-        }
+            (Self::Cluster(it), Request::One(one)) => {
+                return checked(it.req_packed_command(one).await?);
+            }
+            (Self::Single(it), Request::Many(many)) => {
+                it.send_packed_commands(many, 0, many.len()).await?
+            }
+            (Self::Cluster(it), Request::Many(many)) => {
+                it.req_packed_commands(many, 0, many.len()).await?
+            }
+        };
+        replies.into_iter().map(checked).collect::<Result<_, _>>().map(Value::Array)
     }
 }
 
