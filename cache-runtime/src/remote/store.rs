@@ -62,7 +62,7 @@ impl Default for StoreSettings {
 ///
 /// [`get`](Self::get), [`set`](Self::set) and [`delete`](Self::delete) are enough for everything,
 /// tags and `clear` included. A store may lose any key at any time, but must not bring back one
-/// that was deleted. The other methods add batching, leases and broadcast.
+/// that was deleted. The other methods add batching, lifetimes, leases and broadcast.
 ///
 /// Keys are printable ASCII. Those with the same text in `{}` are used together, so a sharded
 /// store should keep them on one node.
