@@ -41,7 +41,9 @@ impl Loading {
             will_do: (!replaces).then_some(&will_do),
             needs_age: rules.local_ttl != Some(Duration::ZERO)
                 || !rules.grace().is_zero()
-                || rules.bg_update.is_some(),
+                || rules.bg_update.is_some()
+ // A response tells its age.
+ || call.route.is_some(),
             keep: (purpose != Purpose::Peek)
                 .then(|| ttl.max(rules.none_ttl.unwrap_or(ttl)).saturating_add(rules.grace())),
             max_wait: if self.is_patient && !replaces { rules.max_wait } else { Duration::ZERO },

@@ -4,7 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tracing::instrument::{Instrument, Instrumented};
-use tracing::{Level, Span, info_span, span_enabled};
+use tracing::level_filters::LevelFilter;
+use tracing::{Span, info_span};
 
 use super::{Call, Found, Values};
 use crate::context::{Context, Within};
@@ -200,7 +201,7 @@ impl Loading {
             function.tally.count(Counter::Background);
         }
         // With tracing's feature `log`, even a span that is off takes time to make and enter.
-        self.frame.span = if !span_enabled!(target: "cache_runtime", Level::INFO) {
+        self.frame.span = if LevelFilter::current() < LevelFilter::INFO {
             Span::none()
         } else if self.purpose.is_background() {
             let span = info_span!(target: "cache_runtime", parent: None, "cache.load", function = function.name(), background = true);

@@ -1,14 +1,14 @@
 //! One cache's use of its store: guarded operations, and invalidations until they land.
 
-use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::Duration;
 
-use super::breaker::{Breaker, Operation, backoff, bounded};
+use super::breaker::{Breaker, backoff};
 use super::message::Message;
 use super::names::Keys;
+use super::operation::{Operation, bounded, operation};
 use super::outbox::{Notice, Outbox};
 use super::{Store, StoreError, StoreSettings, names};
 use crate::clock::sleep;
@@ -107,7 +107,7 @@ impl<S: Store> Client<S> {
         while !notices.is_empty() {
             let size = self.batch_size.load(SeqCst);
             let (batch, rest) = notices.split_at(size.min(notices.len()));
-            if let Err(cause) = self.attempt(pin!(self.send_batch(batch))).await {
+            if let Err(cause) = self.attempt(operation!(self.send_batch(batch))).await {
                 // A batch that is too large for a slow store would otherwise never land.
                 if matches!(cause, Error::Timeout(_)) {
                     self.batch_size.store(batch.len().div_ceil(4), SeqCst);
@@ -173,7 +173,7 @@ impl<S: Store> Client<S> {
         for pause in backoff() {
             let notices = self.outbox.waiting();
             let result = if notices.is_empty() {
-                self.attempt(pin!(self.probe()))
+                self.attempt(operation!(self.probe()))
                     .await
                     .inspect_err(|cause| self.report(None, Phase::Read, cause))
             } else {

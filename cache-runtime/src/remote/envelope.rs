@@ -44,9 +44,9 @@ impl<'a> Listed<'a> {
         self.kind == label.kind && (label.kind == Kind::Call || self.text == label.text.as_bytes())
     }
 
-    /// `None` for a call's, which the envelope alone cannot name.
-    pub(super) fn label(&self) -> Option<Label> {
-        let text = str::from_utf8(self.text).ok().filter(|_| self.kind != Kind::Call)?;
+    pub(super) fn label(&self, address: &Label) -> Option<Label> {
+        let text =
+            if self.kind == Kind::Call { &address.text } else { str::from_utf8(self.text).ok()? };
         Some(Label::new(self.kind, text))
     }
 }

@@ -1,13 +1,12 @@
 //! The right of one process to load a key.
 
-use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::oneshot;
 
-use super::breaker::bounded;
 use super::client::Client;
+use super::operation::{bounded, operation};
 use super::{Store, names};
 use crate::clock::{sleep, unless};
 use crate::error::Error;
@@ -34,7 +33,7 @@ impl Lease {
     ) -> Result<Option<Self>, Error> {
         let owner = names::unique().to_le_bytes();
         let take = async { client.store.try_lease(&key, &owner, lifetime).await };
-        if !client.run(Some(function), Phase::Read, pin!(take)).await? {
+        if !client.run(Some(function), Phase::Read, operation!(take)).await? {
             return Ok(None);
         }
         let (alive, dropped) = oneshot::channel();
@@ -46,7 +45,7 @@ impl Lease {
                 loop {
                     sleep(lifetime / 3).await;
                     let again = async { store.try_lease(&key, &owner, lifetime).await };
-                    drop(bounded(timeout, pin!(again)).await);
+                    drop(bounded(timeout, operation!(again)).await);
                 }
             };
             let is_waived =
@@ -55,10 +54,10 @@ impl Lease {
                 if is_waived {
                     store.set(&key, WAIVED, WAIVED_FOR).await
                 } else {
-                    store.release(&key, &owner).await
+                    store.release_lease(&key, &owner).await
                 }
             };
-            drop(bounded(timeout, pin!(end)).await);
+            drop(bounded(timeout, operation!(end)).await);
         });
         Ok(Some(Self { alive }))
     }

@@ -1,6 +1,5 @@
 //! Hearing the invalidations of other processes, and knowing when they cannot be heard.
 
-use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -12,9 +11,10 @@ use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::sync::{oneshot, watch};
 
-use super::breaker::{TIMED_OUT, backoff, bounded};
+use super::breaker::backoff;
 use super::client::Client;
 use super::message::Message;
+use super::operation::{TIMED_OUT, bounded, operation};
 use super::{Messages, Store};
 use crate::clock::{Deadline, sleep, unless};
 use crate::error::Error;
@@ -120,7 +120,7 @@ impl<S: Store> Link<S> {
     }
 
     async fn subscribe(&self) -> Result<Option<Messages>, Error> {
-        let subscribe = pin!(async { self.client.store.subscribe().await });
+        let subscribe = operation!(async { self.client.store.subscribe().await });
         let messages = bounded(self.patience().saturating_mul(2), subscribe).await?;
         if messages.is_none() {
             self.is_absent.store(true, SeqCst);
@@ -162,8 +162,9 @@ impl<S: Store> Link<S> {
                 sleep(HEARTBEAT).await;
                 let ping =
                     Message { node: self.client.node, echo: 0, labels: Vec::new() }.to_bytes();
-                let publish =
-                    pin!(async { self.client.store.delete_and_publish(&[], Some(&ping)).await });
+                let publish = operation!(async {
+                    self.client.store.delete_and_publish(&[], Some(&ping)).await
+                });
                 let publish = bounded(self.patience(), publish);
                 drop(futures_util::future::join(publish, sleep(self.patience())).await);
             };
@@ -224,6 +225,6 @@ impl<S: Store> Link<S> {
             Ok(came_back.await.is_ok())
         };
         !self.is_down()
-            && self.client.run(None, Phase::Write, pin!(round_trip)).await.unwrap_or(false)
+            && self.client.run(None, Phase::Write, operation!(round_trip)).await.unwrap_or(false)
     }
 }

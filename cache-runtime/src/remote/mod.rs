@@ -12,6 +12,7 @@ mod lease;
 mod link;
 mod message;
 mod names;
+mod operation;
 mod outbox;
 #[cfg(feature = "redis")]
 mod redis;
@@ -26,7 +27,7 @@ use self::client::Client;
 use self::link::Link;
 #[cfg(feature = "redis")]
 pub use self::redis::RedisStore;
-pub use self::store::{Messages, Store, StoreError, StoreSettings, Stored};
+pub use self::store::{Guard, Messages, Store, StoreError, StoreSettings, Stored};
 use crate::CacheBuilder;
 use crate::key::Key;
 use crate::load::Load;

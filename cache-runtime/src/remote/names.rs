@@ -21,6 +21,16 @@ pub(super) const ANY: &str = "{m}:any";
 
 pub(super) const PROBE: &str = "{m}:probe";
 
+/// The part of a key that decides its node in a sharded store.
+pub(super) fn hash_tag(key: &str) -> &str {
+    key.split_once('{').and_then(|(_, rest)| rest.split_once('}')).map_or(key, |(tag, _)| tag)
+}
+
+/// Whether a key is with the markers that many entries share.
+pub(super) fn is_shared(key: &str) -> bool {
+    hash_tag(key) == hash_tag(ANY)
+}
+
 pub(super) fn escape(text: &str) -> String {
     utf8_percent_encode(text, ESCAPED).to_string()
 }

@@ -3,8 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::TryFutureExt;
 use futures_util::future::try_join_all;
 use futures_util::stream::BoxStream;
+
+use super::names::{hash_tag, is_shared};
 
 /// What `"forever"` is in a store. The rest of an entry's lifetime tells its age, so it needs one.
 pub(super) const FOREVER: Duration = Duration::from_hours(100 * 365 * 24);
@@ -15,7 +18,7 @@ pub type StoreError = Box<dyn std::error::Error + Send + Sync>;
 /// The messages of a subscription. The stream ends when the subscription is lost.
 pub type Messages = BoxStream<'static, Vec<u8>>;
 
-/// What [`Store::get_with_lifetime`] found.
+/// What [`Store::get_many_with_expiry`] found.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Stored {
@@ -33,6 +36,23 @@ impl Stored {
     }
 }
 
+/// The condition of [`Store::set_guarded`].
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Guard<'a> {
+    /// It has the same text in `{}` as the key that is written.
+    pub key: &'a str,
+    /// What that key must hold.
+    pub value: &'a [u8],
+}
+
+impl<'a> Guard<'a> {
+    /// The condition that `key` holds `value`.
+    pub fn new(key: &'a str, value: &'a [u8]) -> Self {
+        Self { key, value }
+    }
+}
+
 /// How a cache treats its store.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
@@ -41,8 +61,9 @@ pub struct StoreSettings {
     pub timeout: Duration,
     /// The lifetime of a lease. The default, `None`, is for a store without [`Store::try_lease`].
     pub lease: Option<Duration>,
-    /// Whether the store has [`Store::set_if`]. The default is `false`.
-    pub has_set_if: bool,
+    /// Whether the store has [`Store::set_guarded`], which saves most reads a key. The default is
+    /// `false`.
+    pub guards_writes: bool,
     /// The greatest age at which memory answers while a subscription is lost. The default is 30 s.
     pub offline_ttl: Duration,
 }
@@ -52,7 +73,7 @@ impl Default for StoreSettings {
         Self {
             timeout: Duration::from_secs(1),
             lease: None,
-            has_set_if: false,
+            guards_writes: false,
             offline_ttl: Duration::from_secs(30),
         }
     }
@@ -61,8 +82,9 @@ impl Default for StoreSettings {
 /// Bytes under string keys, shared by several processes.
 ///
 /// [`get`](Self::get), [`set`](Self::set) and [`delete`](Self::delete) are enough for everything,
-/// tags and `clear` included. A store may lose any key at any time, but must not bring back one
-/// that was deleted. The other methods add batching, lifetimes, leases and broadcast.
+/// tags and `clear` included. A store may lose any key at any time, but must not give one that
+/// was deleted or whose lifetime has ended. The other methods add batching, the store's own clock,
+/// guarded writes, leases and broadcast.
 ///
 /// Keys are printable ASCII. Those with the same text in `{}` are used together, so a sharded
 /// store should keep them on one node.
@@ -121,9 +143,10 @@ pub trait Store: Send + Sync + 'static {
         try_join_all(keys.iter().map(|key| self.get(key)))
     }
 
-    /// As [`get_many`](Self::get_many), and how long the first key has left. That must be read no
-    /// later than its value, so that a value which is replaced in between just seems older.
-    fn get_with_lifetime(
+    /// As [`get_many`](Self::get_many), and how long the first key has left; there always is one.
+    /// That must be read no later than its value, so that a value which is replaced in between just
+    /// seems older.
+    fn get_many_with_expiry(
         &self,
         keys: &[&str],
     ) -> impl Future<Output = Result<Stored, StoreError>> + Send {
@@ -152,25 +175,23 @@ pub trait Store: Send + Sync + 'static {
         }))
     }
 
-    /// As [`set`](Self::set), but only if `guard` holds `expected`, in one atomic step. `false`
-    /// means that it does not. This saves each read of an entry one key.
-    ///
-    /// Used only if [`StoreSettings::has_set_if`] is set. Then
-    /// [`delete_and_publish`](Self::delete_and_publish) must remove keys in their order, or at once.
-    fn set_if(
+    /// As [`set`](Self::set), but only if `guard` holds, in one atomic step. `false` means that its
+    /// key is missing or has another value. After a write, the guard's key need last only five more
+    /// minutes. Used only if [`StoreSettings::guards_writes`] is set.
+    fn set_guarded(
         &self,
         key: &str,
         value: &[u8],
         lifetime: Duration,
-        guard: &str,
-        expected: &[u8],
+        guard: Guard<'_>,
     ) -> impl Future<Output = Result<bool, StoreError>> + Send {
-        let _ = (key, value, lifetime, guard, expected);
-        async { Err("`has_set_if` is set, but `set_if` is not implemented".into()) }
+        let _ = (key, value, lifetime, guard);
+        async { Err("`guards_writes` is set, but `set_guarded` is not implemented".into()) }
     }
 
     /// Makes `key` belong to `owner` for `lifetime`, unless it belongs to another, in one atomic
-    /// step. Used only if [`StoreSettings::lease`] is set.
+    /// step. It is a key like any other, whose value is `owner`. Used only if
+    /// [`StoreSettings::lease`] is set.
     fn try_lease(
         &self,
         key: &str,
@@ -178,11 +199,11 @@ pub trait Store: Send + Sync + 'static {
         lifetime: Duration,
     ) -> impl Future<Output = Result<bool, StoreError>> + Send {
         let _ = (key, owner, lifetime);
-        async { Ok(true) }
+        async { Err("`lease` is set, but `try_lease` is not implemented".into()) }
     }
 
-    /// Removes `key` if it belongs to `owner`, in one atomic step.
-    fn release(
+    /// Removes `key` if it belongs to `owner`, in one atomic step. By default a lease just lapses.
+    fn release_lease(
         &self,
         key: &str,
         owner: &[u8],
@@ -191,17 +212,25 @@ pub trait Store: Send + Sync + 'static {
         async { Ok(()) }
     }
 
-    /// Removes `keys`, and then sends `message` to every subscriber, this process included.
+    /// Removes `keys`, if any, and then sends `message` to every subscriber, this process included.
     ///
-    /// All subscribers must get messages in the order in which they were sent. Removing the keys
-    /// with `{m}` in them and sending the message must be one atomic step.
+    /// Removing the keys with `{m}` in them and sending the message must be one atomic step. Of the
+    /// others, those with the same text in `{}` must go in their order, or at once. All subscribers
+    /// must get messages in the order in which they were sent.
     fn delete_and_publish(
         &self,
         keys: &[&str],
         message: Option<&[u8]>,
     ) -> impl Future<Output = Result<(), StoreError>> + Send {
         let _ = message;
-        async { try_join_all(keys.iter().map(|key| self.delete(key))).await.map(drop) }
+        let in_order = move |keys| async move {
+            for &key in keys {
+                self.delete(key).await?;
+            }
+            Ok(())
+        };
+        let runs = keys.chunk_by(|one, next| !is_shared(one) && hash_tag(one) == hash_tag(next));
+        try_join_all(runs.map(in_order)).map_ok(drop)
     }
 
     /// All messages from now on, or `None` for a store without broadcast.
@@ -224,11 +253,11 @@ impl<S: Store> Store for Arc<S> {
         set(key: &str, value: &[u8], lifetime: Duration) -> ();
         delete(key: &str) -> ();
         get_many(keys: &[&str]) -> Vec<Option<Vec<u8>>>;
-        get_with_lifetime(keys: &[&str]) -> Stored;
+        get_many_with_expiry(keys: &[&str]) -> Stored;
         get_or_set_many(keys: &[&str], value: &[u8], lifetime: Duration) -> Vec<Vec<u8>>;
-        set_if(key: &str, value: &[u8], lifetime: Duration, guard: &str, expected: &[u8]) -> bool;
+        set_guarded(key: &str, value: &[u8], lifetime: Duration, guard: Guard<'_>) -> bool;
         try_lease(key: &str, owner: &[u8], lifetime: Duration) -> bool;
-        release(key: &str, owner: &[u8]) -> ();
+        release_lease(key: &str, owner: &[u8]) -> ();
         delete_and_publish(keys: &[&str], message: Option<&[u8]>) -> ();
         subscribe() -> Option<Messages>;
     }

@@ -136,6 +136,7 @@ fn spawn(port: u16, arguments: &[String], folder: &TempDir) -> Child {
         .args(arguments)
         .current_dir(folder)
         .stdin(Stdio::null())
+        .stderr(Stdio::null())
         .stdout(std::fs::File::create(folder.path().join("log")).unwrap())
         .spawn()
         .expect("redis-server is not installed; `tests/run` installs it")

@@ -196,6 +196,18 @@ fn each_load_has_a_span_and_one_in_the_background_follows_from_its_cause() {
 }
 
 #[test]
+fn a_filter_can_pick_the_span_by_its_name() {
+    let _second = tracing::Dispatch::new(tracing_subscriber::registry());
+    let (log, db) = (Log::default(), Db::new());
+    let by_name = tracing_subscriber::filter::filter_fn(|it| it.name() == "cache.load");
+    let subscriber = tracing_subscriber::registry().with(log.clone()).with(by_name);
+    tracing::subscriber::with_default(subscriber, || {
+        paused(async |_| _ = user(&db, "a").await);
+    });
+    assert_eq!(log.0.lock().unwrap().len(), 1);
+}
+
+#[test]
 fn warnings_are_rate_limited() {
     let log = logged(async |_| {
         for _ in 0..101 {

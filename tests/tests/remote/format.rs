@@ -119,14 +119,24 @@ fn version_1() -> BTreeMap<&'static str, Vec<u8>> {
 
 #[test]
 fn version_1_opens_whole() {
-    let store = MapStore::default();
-    paused_with(store.builder(), async |cache| {
-        for (key, value) in version_1() {
-            store.put(key, &value);
-        }
-        assert_eq!(load_all(&cache, "loaded").await, ["stored"; 4]);
-        assert_eq!((cache.stats().total.remote, cache.stats().total.errors), (4, 0));
-    });
+    /// An attribute's entry as a guarded write leaves it: without its first label, the call's.
+    fn guarded(key: &str, entry: &[u8]) -> Vec<u8> {
+        seal(key, &[&entry[20..44], &[entry[44] - 1], &entry[45..48], &entry[48 + 13..]].concat())
+    }
+    for is_guarded in [false, true] {
+        let store = MapStore::default();
+        paused_with(store.builder(), async |cache| {
+            for (key, value) in version_1() {
+                let is_of_an_attribute = value.starts_with(b"CRT") && key.ends_with('}');
+                store.put(
+                    key,
+                    &if is_guarded && is_of_an_attribute { guarded(key, &value) } else { value },
+                );
+            }
+            assert_eq!(load_all(&cache, "loaded").await, ["stored"; 4]);
+            assert_eq!((cache.stats().total.remote, cache.stats().total.errors), (4, 0));
+        });
+    }
 }
 
 #[test]

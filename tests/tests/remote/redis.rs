@@ -1,9 +1,13 @@
 //! What Redis adds: broadcast, leases, namespaces, a cluster and TLS.
 
+use axum::body::Body;
+use axum::http::{Request, Response};
 use behaviour_tests::{Db, assert_faults, eventually, secs};
-use cache_runtime::remote::{RedisStore, Store};
+use cache_runtime::remote::{Guard, RedisStore, Store};
+use cache_runtime::web::ResponseCacheLayer;
 use cache_runtime::{Cache, Error, cached_query, invalidate, refresh, scope};
 use test_servers::{Redis, free_port};
+use tower::{Layer, ServiceExt};
 
 use crate::{conformance, copied, local, on, user};
 
@@ -188,9 +192,25 @@ async fn without_a_copy_in_memory_the_hosts_clocks_need_not_agree_either() {
     query(&behind, "fresh").set(1_u8).await.unwrap();
     assert_eq!(query(&ahead, "fresh").get().await, Some(1));
 
+    let age_seen_by = async |cache: &Cache| {
+        let layer =
+            ResponseCacheLayer::new(secs(60)).remote().local_ttl(secs(0)).cache(cache.clone());
+        let handler = tower::service_fn(async |_| Response::builder().body(Body::empty()));
+        let response = layer.layer(handler).oneshot(Request::new(Body::empty())).await.unwrap();
+        response.headers()["age"].to_str().unwrap().parse::<u64>().unwrap()
+    };
+    age_seen_by(&ahead).await;
+    let entry = server.run::<Vec<String>>("KEYS *http*}:????????????????").remove(0);
+    server.run::<()>(&format!("EXPIRE {entry} 30"));
+    assert!(age_seen_by(&behind).await >= 30);
+
     query(&ahead, "stale").fallback(secs(3600)).set(1).await.unwrap();
     let is_stale = |key: &String| server.run::<i64>(&format!("TTL {key}")) > 60;
-    let entry = server.run::<Vec<String>>("KEYS *}:[0-9a-f]*").into_iter().find(is_stale).unwrap();
+    let entry = server
+        .run::<Vec<String>>("KEYS *query*}:????????????????")
+        .into_iter()
+        .find(is_stale)
+        .unwrap();
     assert_eq!(query(&behind, "stale").get().await, Some(1));
     server.run::<()>(&format!("EXPIRE {entry} 600"));
     assert_eq!(query(&behind, "stale").get().await, None);
@@ -201,10 +221,13 @@ async fn without_a_copy_in_memory_the_hosts_clocks_need_not_agree_either() {
 async fn a_guarded_write_needs_its_guard_unchanged() {
     let server = Redis::start();
     let store = open(&server).timeout(secs(10));
-    let write = async |value| store.set_if("key", value, secs(60), "guard", b"\0a").await.unwrap();
+    let write = async |value| {
+        store.set_guarded("key", value, secs(60), Guard::new("guard", b"\0a")).await.unwrap()
+    };
     assert!(!write(b"without").await);
-    store.set("guard", b"\0a", secs(60)).await.unwrap();
+    store.set("guard", b"\0a", secs(3600)).await.unwrap();
     assert!(write(b"guarded").await);
+    assert!((1..=300).contains(&server.run::<i64>("TTL cache:guard")));
     store.set("guard", b"\0b", secs(60)).await.unwrap();
     assert!(!write(b"changed").await);
     assert_eq!(store.get("key").await.unwrap().unwrap(), b"guarded");

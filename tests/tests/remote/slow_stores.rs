@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use behaviour_tests::{Db, MapStore, Trouble, paused_with, timed, wait};
-use cache_runtime::remote::{Store, StoreError, StoreSettings};
+use cache_runtime::remote::{Guard, Store, StoreError, StoreSettings};
 use cache_runtime::{Cache, cached_query, invalidate};
+use tokio::sync::Mutex;
 
 use crate::user;
 
@@ -12,12 +13,21 @@ use crate::user;
 enum Slow {
     /// Deleting takes 10 ms for each key.
     Batches,
-    /// No write is answered.
+    /// No write is answered, and one that is given up on panics.
     Writes,
     /// An entry is written after 8 s, even if nobody is waiting for that any more.
     Entries,
-    /// It has `set_if`, which takes half a second to arrive.
+    /// It has `set_guarded`, which takes half a second. Deleting a call's marker takes 0.2 s.
     GuardedWrites,
+}
+
+struct PanicsOnDrop;
+
+impl Drop for PanicsOnDrop {
+    fn drop(&mut self) {
+        // Several may be dropped together, and a second panic would abort.
+        assert!(std::thread::panicking(), "as planned");
+    }
 }
 
 struct Slowed(MapStore, Slow);
@@ -29,7 +39,10 @@ impl Store for Slowed {
 
     async fn set(&self, key: &str, value: &[u8], lifetime: Duration) -> Result<(), StoreError> {
         match self.1 {
-            Slow::Writes => std::future::pending().await,
+            Slow::Writes => {
+                let _panics = PanicsOnDrop;
+                std::future::pending().await
+            }
             Slow::Entries if key.ends_with('}') => {
                 let (store, key, value) = (self.0.clone(), key.to_owned(), value.to_vec());
                 let write = async move {
@@ -43,37 +56,37 @@ impl Store for Slowed {
     }
 
     async fn delete(&self, key: &str) -> Result<(), StoreError> {
+        match self.1 {
+            Slow::Batches => {
+                static ONE_AT_A_TIME: Mutex<()> = Mutex::const_new(());
+                let _turn = ONE_AT_A_TIME.lock().await;
+                wait(0.01).await;
+            }
+            Slow::GuardedWrites if key.ends_with(":marker") => wait(0.2).await,
+            _ => {}
+        }
         self.0.delete(key).await
     }
 
     fn settings(&self) -> StoreSettings {
         let mut settings = StoreSettings::default();
-        settings.has_set_if = matches!(self.1, Slow::GuardedWrites);
+        settings.guards_writes = matches!(self.1, Slow::GuardedWrites);
         settings
     }
 
-    async fn set_if(
+    async fn set_guarded(
         &self,
         key: &str,
         value: &[u8],
         lifetime: Duration,
-        guard: &str,
-        expected: &[u8],
+        guard: Guard<'_>,
     ) -> Result<bool, StoreError> {
         wait(0.5).await;
-        let holds = self.get(guard).await?.is_some_and(|found| found == expected);
+        let holds = self.get(guard.key).await?.is_some_and(|found| found == guard.value);
         if holds {
             self.set(key, value, lifetime).await?;
         }
         Ok(holds)
-    }
-
-    async fn delete_and_publish(&self, keys: &[&str], _: Option<&[u8]>) -> Result<(), StoreError> {
-        for key in keys {
-            wait(if matches!(self.1, Slow::Batches) { 0.01 } else { 0.0 }).await;
-            self.delete(key).await?;
-        }
-        Ok(())
     }
 }
 
@@ -124,16 +137,38 @@ fn an_entry_that_arrives_after_its_write_has_timed_out_is_not_served() {
 }
 
 #[test]
-fn a_guarded_write_that_an_invalidation_overtakes_is_not_served() {
-    with(Slow::GuardedWrites, async |_, store, db| {
-        let other = Cache::builder().store(Slowed(store.clone(), Slow::GuardedWrites)).build();
-        let write = async {
-            wait(0.2).await;
-            db.write();
-            other.enter(invalidate(user(&db, 1))).await.unwrap();
-        };
-        assert_eq!(tokio::join!(user(&db, 1), write).0, Ok(0));
-        assert_eq!(other.enter(user(&db, 1)).await, Ok(1));
-        assert_eq!((db.write(), user(&db, 1).await), (2, Ok(1)));
+fn a_guarded_write_that_meets_an_invalidation_is_not_served() {
+    // The invalidation ends before the write, or the write comes in the middle of it.
+    for begins_at in [0.1, 0.4] {
+        with(Slow::GuardedWrites, async |_, store, db| {
+            let other = Cache::builder().store(Slowed(store.clone(), Slow::GuardedWrites)).build();
+            let write = async {
+                wait(begins_at).await;
+                db.write();
+                other.enter(invalidate(user(&db, 1))).await.unwrap();
+            };
+            assert_eq!(tokio::join!(user(&db, 1), write).0, Ok(0));
+            assert_eq!(other.enter(user(&db, 1)).await, Ok(1));
+            assert_eq!((db.write(), user(&db, 1).await), (2, Ok(1)));
+        });
+    }
+}
+
+#[test]
+fn processes_with_and_without_guarded_writes_share_entries_and_invalidations() {
+    with(Slow::GuardedWrites, async |guarded, store, db| {
+        let plain = store.cache();
+        for (id, writer, reader) in [(1, &guarded, &plain), (2, &plain, &guarded)] {
+            let old = writer.enter(user(&db, id)).await;
+            let (entry, new) = (store.entry(), db.write());
+            assert_eq!(reader.enter(user(&db, id)).await, old);
+            reader.enter(invalidate(user(&db, id))).await.unwrap();
+            if id == 2 {
+                // An unguarded write may arrive this late.
+                store.put(&entry.0, &entry.1);
+            }
+            assert_eq!(reader.enter(user(&db, id)).await, Ok(new));
+            writer.enter(invalidate(user(&db, id))).await.unwrap();
+        }
     });
 }

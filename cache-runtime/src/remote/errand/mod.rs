@@ -4,18 +4,17 @@ mod read;
 mod write;
 
 use std::num::NonZeroU64;
-use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use tokio::time::Instant;
 
-use super::breaker::Operation;
 use super::client::Client;
 use super::lease::{Lease, WAIVED};
 use super::link::Link;
 use super::names::{self, Few, Keys};
+use super::operation::{Operation, operation};
 use super::store::{FOREVER, Store, StoreError};
 use crate::clock::sleep;
 use crate::error::Error;
@@ -78,7 +77,7 @@ impl<S: Store> Errand<S> {
     /// Whether the call's own marker guards the write, so that reads can do without it. That rests
     /// on an invalidation deleting the entry too, which it cannot if the key depends on a type.
     fn is_guarded(&self) -> bool {
-        self.client.settings.has_set_if && self.typed_key.is_none()
+        self.client.settings.guards_writes && self.typed_key.is_none()
     }
 
     fn declared(&self) -> impl Iterator<Item = &Label> {
@@ -118,7 +117,7 @@ impl<S: Store> Errand<S> {
         keep: Duration,
     ) -> Result<Vec<Vec<u8>>, Error> {
         let (markers, fresh) = (markers.list(), names::unique().to_le_bytes());
-        let claim = pin!(async {
+        let claim = operation!(async {
             let found =
                 self.client.store.get_or_set_many(&markers, &fresh, keep.min(FOREVER)).await?;
             one_each(&found, &markers).map(|()| found)
@@ -172,13 +171,13 @@ impl<S: Store> Errand<S> {
         self.versions = Some(Ok(versions));
 
         let client = &self.client;
-        let may_wait = waited < max_wait && !keep.is_zero() && client.services.tasks.can_spawn();
-        let Some(lifetime) = client.settings.lease.filter(|_| may_wait) else { return Ok(false) };
+        let is_patient = waited < max_wait && !keep.is_zero() && client.services.tasks.can_spawn();
+        let Some(lifetime) = client.settings.lease.filter(|_| is_patient) else { return Ok(false) };
         let tally = &self.load.function.tally;
         self.lease = Lease::try_take(client, tally, key.clone(), lifetime, max_wait).await?;
         if self.lease.is_none() {
             let holder =
-                self.run(Phase::Read, pin!(async { client.store.get(&key).await })).await?;
+                self.run(Phase::Read, operation!(async { client.store.get(&key).await })).await?;
             if holder.is_some_and(|holder| holder == WAIVED) {
                 return Ok(false);
             }

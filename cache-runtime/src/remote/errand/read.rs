@@ -1,15 +1,15 @@
 //! Reading an entry, and checking that it still holds.
 
-use std::pin::pin;
 use std::sync::Arc;
 
 use super::{Errand, one_each};
 use crate::error::Error;
 use crate::remote::envelope::{Envelope, Listed};
 use crate::remote::names::{self, Keys};
+use crate::remote::operation::operation;
 use crate::remote::{Store, Stored};
 use crate::stats::Phase;
-use crate::tags::{Label, Mark, Record};
+use crate::tags::{Kind, Label, Mark, Record};
 use crate::tier::Fetched;
 
 fn stands(marker: Option<&Vec<u8>>, listed: &Listed<'_>) -> bool {
@@ -24,9 +24,9 @@ impl<S: Store> Errand<S> {
 
     async fn get(&self, keys: &Keys, with_lifetime: bool) -> Result<Stored, Error> {
         let (store, keys) = (&self.client.store, keys.list());
-        let get = pin!(async {
+        let get = operation!(async {
             let stored = if with_lifetime {
-                store.get_with_lifetime(&keys).await?
+                store.get_many_with_expiry(&keys).await?
             } else {
                 Stored::new(store.get_many(&keys).await?)
             };
@@ -67,7 +67,7 @@ impl<S: Store> Errand<S> {
             let Some(mut marks) = self.declared_marks(&envelope, markers) else {
                 return Ok(None);
             };
-            let has_late = markers.len() < envelope.labels.len();
+            let has_late = envelope.labels.iter().any(|listed| self.is_late(listed));
             if age >= envelope.keep
                 || (has_late && !Box::pin(self.add_late(&envelope, &mut marks)).await?)
                 || marks.iter().any(|mark| untrusted.contains(&mark.record.label))
@@ -99,22 +99,33 @@ impl<S: Store> Errand<S> {
         let mut marks = Vec::with_capacity(self.declared.len());
         marks.extend(self.is_guarded().then(|| Mark::new(Arc::clone(&self.declared[0]))));
         for (record, marker) in self.checked().iter().zip(markers) {
-            let listed = envelope.labels.iter().find(|listed| listed.is(&record.label));
-            let version = listed.filter(|listed| stands(marker.as_ref(), listed))?.version;
-            marks.push(Mark::at(Arc::clone(record), version));
+            marks.push(match envelope.labels.iter().find(|listed| listed.is(&record.label)) {
+                Some(listed) if stands(marker.as_ref(), listed) => {
+                    Mark::at(Arc::clone(record), listed.version)
+                }
+                // Another process has guarded the write.
+                None if record.label.kind == Kind::Call && self.typed_key.is_none() => {
+                    Mark::new(Arc::clone(record))
+                }
+                _ => return None,
+            });
         }
         Some(marks)
     }
 
-    /// Adds the labels that turned up during the entry's load. `false` if one has fallen.
+    fn is_late(&self, listed: &Listed<'_>) -> bool {
+        !self.checked().iter().any(|record| listed.is(&record.label))
+    }
+
+    /// Adds the labels that were not read with the entry, as those that turned up during its load.
+    /// `false` if one has fallen.
     async fn add_late(
         &self,
         envelope: &Envelope<'_>,
         marks: &mut Vec<Mark>,
     ) -> Result<bool, Error> {
-        let is_late = |listed: &&Listed<'_>| !self.checked().iter().any(|it| listed.is(&it.label));
-        let late: Vec<_> = envelope.labels.iter().filter(is_late).collect();
-        let labels = late.iter().map(|listed| listed.label());
+        let late: Vec<_> = envelope.labels.iter().filter(|listed| self.is_late(listed)).collect();
+        let labels = late.iter().map(|listed| listed.label(&self.declared[0].label));
         let Some(labels) = labels.collect::<Option<Vec<_>>>() else { return Ok(false) };
         let markers = self.get(&Keys::markers(&labels), false).await?.values;
         if !markers.iter().zip(&late).all(|(marker, listed)| stands(marker.as_ref(), listed)) {

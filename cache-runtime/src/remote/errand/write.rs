@@ -2,7 +2,6 @@
 
 use std::io;
 use std::num::NonZeroU64;
-use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,7 +11,8 @@ use super::{Errand, records_of};
 use crate::error::Error;
 use crate::remote::envelope::{Envelope, Listed};
 use crate::remote::names::{self, Keys};
-use crate::remote::store::{FOREVER, Store};
+use crate::remote::operation::operation;
+use crate::remote::store::{FOREVER, Guard, Store};
 use crate::stats::Phase;
 use crate::tags::Mark;
 use crate::tier::{Encoded, Reach, Written};
@@ -45,8 +45,11 @@ impl<S: Store> Errand<S> {
         // A value that is not stored still supersedes the old one. What an invalidated load would
         // find there is dead already, or newer.
         if !is_stored && self.load.holds() {
-            self.run(Phase::Write, pin!(async { self.client.store.delete(self.key()).await }))
-                .await?;
+            self.run(
+                Phase::Write,
+                operation!(async { self.client.store.delete(self.key()).await }),
+            )
+            .await?;
         }
         encoded.map(|_| is_stored)
     }
@@ -81,10 +84,17 @@ impl<S: Store> Errand<S> {
         if rest < Duration::from_millis(1) {
             return Ok(false);
         }
-        let (store, guard) = (&self.client.store, Keys::markers(self.declared().take(1)));
-        let write = pin!(async {
+        let (store, marker) = (&self.client.store, Keys::markers(self.declared().take(1)));
+        let write = operation!(async {
             if self.is_guarded() {
-                store.set_if(self.key(), &bytes, rest, guard.list()[0], &own_marker).await
+                store
+                    .set_guarded(
+                        self.key(),
+                        &bytes,
+                        rest,
+                        Guard::new(marker.list()[0], &own_marker),
+                    )
+                    .await
             } else {
                 store.set(self.key(), &bytes, rest).await.map(|()| true)
             }
@@ -157,8 +167,9 @@ impl<S: Store> Errand<S> {
             return Ok(self.link.catch_up().await);
         }
         // Without broadcast, that can only be if there was none.
-        let any =
-            self.run(Phase::Write, pin!(async { self.client.store.get(names::ANY).await })).await?;
+        let any = self
+            .run(Phase::Write, operation!(async { self.client.store.get(names::ANY).await }))
+            .await?;
         Ok(any.is_some_and(|marker| {
             before.get(self.declared.len()) == Some(&names::version(&marker))
         }))

@@ -8,8 +8,8 @@ use redis::{Cmd, FromRedisValue, Pipeline, ToRedisArgs, Value};
 
 use super::RedisStore;
 use super::connection::Request;
-use crate::remote::names;
-use crate::remote::store::{Messages, Store, StoreError, StoreSettings, Stored};
+use crate::remote::names::{self, hash_tag};
+use crate::remote::store::{Guard, Messages, Store, StoreError, StoreSettings, Stored};
 
 // `pcall`, because a key of another type must be written over and not be an error for good.
 const GET_OR_SET: &str = "
@@ -25,9 +25,11 @@ for i, key in ipairs(KEYS) do
 end
 return values";
 
-const SET_IF: &str = "
+// From then on the guard is of use only to other loads in flight, and need not last with the entry.
+const SET_GUARDED: &str = "
 if redis.pcall('GET', KEYS[2]) ~= ARGV[3] then return 0 end
 redis.call('SET', KEYS[1], ARGV[1], 'PX', ARGV[2])
+redis.call('PEXPIRE', KEYS[2], 300000)
 return 1";
 
 const TRY_LEASE: &str = "
@@ -49,11 +51,6 @@ const UNEXPECTED: &str = "it gave a reply of another kind than the command has";
 
 fn millis(duration: Duration) -> u64 {
     u64::try_from(duration.as_millis()).unwrap_or(u64::MAX).max(1)
-}
-
-/// The part of a key that decides its slot.
-fn hash_tag(key: &str) -> &str {
-    key.split_once('{').and_then(|(_, rest)| rest.split_once('}')).map_or(key, |(tag, _)| tag)
 }
 
 impl RedisStore {
@@ -162,7 +159,7 @@ impl Store for RedisStore {
         Ok(self.get_anywhere(keys, false).await?.values)
     }
 
-    fn get_with_lifetime(
+    fn get_many_with_expiry(
         &self,
         keys: &[&str],
     ) -> impl Future<Output = Result<Stored, StoreError>> + Send {
@@ -179,15 +176,14 @@ impl Store for RedisStore {
         Ok(try_join_all(self.by_slot(keys).map(claim)).await?.concat())
     }
 
-    async fn set_if(
+    async fn set_guarded(
         &self,
         key: &str,
         value: &[u8],
         lifetime: Duration,
-        guard: &str,
-        expected: &[u8],
+        guard: Guard<'_>,
     ) -> Result<bool, StoreError> {
-        self.script(SET_IF, &[key, guard], (value, millis(lifetime), expected)).await
+        self.script(SET_GUARDED, &[key, guard.key], (value, millis(lifetime), guard.value)).await
     }
 
     async fn try_lease(
@@ -199,7 +195,7 @@ impl Store for RedisStore {
         self.script(TRY_LEASE, &[key], (owner, millis(lifetime))).await
     }
 
-    async fn release(&self, key: &str, owner: &[u8]) -> Result<(), StoreError> {
+    async fn release_lease(&self, key: &str, owner: &[u8]) -> Result<(), StoreError> {
         self.script(RELEASE, &[key], owner).await
     }
 
@@ -209,9 +205,8 @@ impl Store for RedisStore {
         message: Option<&[u8]>,
     ) -> Result<(), StoreError> {
         let is_cluster = self.connector.servers.is_cluster;
-        let goes_with_message = |key: &&str| {
-            message.is_some() && (!is_cluster || hash_tag(key) == hash_tag(names::ANY))
-        };
+        let goes_with_message =
+            |key: &&str| message.is_some() && (!is_cluster || names::is_shared(key));
         let (with_message, before): (Vec<_>, Vec<_>) =
             keys.iter().copied().partition(goes_with_message);
         let delete = async |keys| self.run::<()>(&self.command(&["DEL"], keys)).await;

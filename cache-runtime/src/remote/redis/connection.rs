@@ -163,7 +163,7 @@ impl Connector {
             match self.attempt(request, timeout).await {
                 // A connection that broke while it was idle says nothing about the server.
                 Err((error, true)) if may_retry && error.is_connection_dropped() => {
-                    may_retry = false
+                    may_retry = false;
                 }
                 result => return result.map_err(|(error, _)| self.servers.censor(&error)),
             }

@@ -87,7 +87,7 @@ impl RedisStore {
             settings: StoreSettings {
                 timeout: Duration::from_millis(250),
                 lease: Some(Duration::from_secs(5)),
-                has_set_if: true,
+                guards_writes: true,
                 ..StoreSettings::default()
             },
         })

@@ -51,32 +51,46 @@ impl Judge<'_> {
         self.log.runs.iter().filter(move |run| run.call == call)
     }
 
-    pub fn answer(&self, caller: &Caller, runs: &[usize]) {
-        let (outermost, began) = (&self.log.runs[runs[0]], caller.began);
-        assert_eq!(outermost.call, caller.call, "promise 1");
+    pub fn value(&self, caller: &Caller, runs: &[usize]) {
+        let run = &self.log.runs[runs[0]];
+        assert_eq!(run.call, caller.call, "promise 1");
 
-        let loaded = outermost.succeeded.unwrap();
         if !caller.is_in_scope {
-            let age = began.time.saturating_duration_since(loaded.time);
-            assert!(age.is_zero() || age < caller.call.0.greatest_age(), "promise 2: {age:?} old");
+            // The ages of nested calls add up: each counts until the run around it began.
+            let mut asked = caller.began.time;
+            for run in runs.iter().map(|&run| &self.log.runs[run]) {
+                let age = asked.saturating_duration_since(run.succeeded.unwrap().time);
+                assert!(age.is_zero() || age < run.call.0.greatest_age(), "promise 2: {age:?} old");
+                asked = run.began.time;
+            }
         }
 
-        let covering = self.between(outermost.began.step, began.step).find(|it| it.covers(caller));
+        let (loaded, began) = (run.succeeded.unwrap().step, caller.began.step);
+        let covering = self.between(run.began.step, began).find(|it| it.covers(caller));
         assert!(covering.is_none(), "promise 3: {covering:?}");
-        for run in runs.iter().map(|&run| &self.log.runs[run]) {
-            let covering =
-                self.between(run.began.step, began.step).find(|it| it.covers_wholly(run.call));
-            assert!(covering.is_none(), "promise 3, in a nested call: {covering:?}");
-            assert!(!caller.refreshes || run.began.step >= began.step, "`refresh` got an old load");
-        }
+        let matches = |it| matches!(it, Covering::Matching(tag) if tag == caller.call.1);
+        let in_flight = self.between(run.began.step, began.min(loaded)).any(matches);
+        assert!(!in_flight, "promise 3, for a load that `invalidate_where` could not see");
+        runs.iter().for_each(|&run| self.source(caller, run));
 
-        if !caller.is_in_scope && loaded.step < began.step {
-            let supersedes = |run: &Run| {
-                run.caller.began.step > outermost.began.step
-                    && run.succeeded.is_some_and(|end| end.step < began.step)
-            };
-            assert!(!self.runs_of(caller.call).any(supersedes), "an earlier load won over a later");
+        for other in self.runs_of(caller.call) {
+            let Some(ended) = other.succeeded.filter(|end| end.step < began) else { continue };
+            let is_later = other.caller.began.step > run.began.step;
+            if other.is_refresh() {
+                let is_replaced = is_later || (loaded < ended.step && !run.is_refresh());
+                assert!(!is_replaced, "a value has outlived a `refresh`");
+            }
+            let is_from_memory = !caller.is_in_scope && loaded < began;
+            assert!(!(is_later && is_from_memory), "an earlier load won over a later one");
         }
+    }
+
+    /// For each run that a value was built from, and for the one that an error came from.
+    pub fn source(&self, caller: &Caller, run: usize) {
+        let (run, began) = (&self.log.runs[run], caller.began.step);
+        let covering = self.between(run.began.step, began).find(|it| it.covers_wholly(run.call));
+        assert!(covering.is_none(), "promise 3: {covering:?}");
+        assert!(!caller.refreshes || run.began.step >= began, "`refresh` got an older load");
     }
 
     /// For a call that its first poll has not answered: there must be a load that it could use.

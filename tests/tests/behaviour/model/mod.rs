@@ -16,7 +16,7 @@ use std::sync::{Arc, Mutex};
 use behaviour_tests::{paused_with, secs, seeded};
 use cache_runtime::{Cache, invalidate, propagate, refresh, scope};
 use futures_util::FutureExt;
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, join_all};
 use proptest::prelude::*;
 use proptest::test_runner::Config;
 use tokio::sync::{mpsc, oneshot};
@@ -28,7 +28,7 @@ use self::world::{Answer, Call, Caller, Log, World};
 /// Over twice as many as the cache remembers for sure.
 const OTHER_TAGS: u32 = 40_000;
 
-type Pending = BoxFuture<'static, Answer>;
+type Pending = BoxFuture<'static, Vec<Answer>>;
 type Starter = mpsc::UnboundedSender<(Pending, oneshot::Sender<Pending>)>;
 
 #[derive(Default)]
@@ -68,8 +68,10 @@ impl Driver {
     async fn start(&mut self, call: Call, scope: Option<u8>, refreshes: bool) {
         let world = self.world(call, scope.is_some(), refreshes);
         let caller = world.caller;
-        let mut future =
-            if refreshes { refresh(world.call()).boxed() } else { world.call().boxed() };
+        // Under one `refresh`, the second of two calls can wait for the first.
+        let calls =
+            join_all(std::iter::repeat_n(world, if refreshes { 2 } else { 1 }).map(World::call));
+        let mut future = if refreshes { refresh(calls).boxed() } else { calls.boxed() };
         if let Some(scope) = scope {
             future = self.in_scope(scope, future).await;
         }
@@ -131,11 +133,13 @@ impl Driver {
     async fn poll_all(&mut self) {
         for position in (0..self.pending.len()).rev() {
             let future = tokio::task::unconstrained(&mut self.pending[position].1);
-            if let Some(answer) = future.now_or_never() {
+            if let Some(answers) = future.now_or_never() {
                 let (caller, _) = self.pending.remove(position);
-                self.log.lock().unwrap().finished += 1;
-                if let Ok(runs) = answer {
-                    self.judge(|judge| judge.answer(&caller, &runs));
+                for answer in answers {
+                    self.judge(|judge| match answer {
+                        Ok(runs) => judge.value(&caller, &runs),
+                        Err(run) => judge.source(&caller, run),
+                    });
                 }
             }
         }

@@ -58,8 +58,8 @@ impl Function {
 }
 
 pub type Call = (Function, u8);
-/// The runs that a value was built from, outermost first.
-pub type Answer = Result<Vec<usize>, ()>;
+/// The runs that a value was built from, outermost first, or the run that failed.
+pub type Answer = Result<Vec<usize>, usize>;
 
 /// The step of the history in which something happened, and the time on the paused clock.
 #[derive(Clone, Copy)]
@@ -87,6 +87,15 @@ pub struct Run {
     end: Option<oneshot::Sender<bool>>,
     /// The step in which it returned or was dropped.
     pub left_at_step: Option<usize>,
+}
+
+impl Run {
+    /// Work in the background has a copy of its caller, but is outside that caller's `refresh`.
+    /// Without a scope, `PerRequest` does not use the cache at all.
+    pub fn is_refresh(&self) -> bool {
+        let is_cached = self.caller.is_in_scope || self.call.0 != Function::PerRequest;
+        self.caller.refreshes && is_cached && !self.is_background
+    }
 }
 
 #[derive(Default)]
@@ -157,7 +166,7 @@ impl World {
         let _running = Running(self, number);
         let inner = inner.await?;
         if !ended.await.unwrap() {
-            return Err(());
+            return Err(number);
         }
         let mut log = self.log();
         log.runs[number].succeeded = Some(log.now());
@@ -191,7 +200,7 @@ impl World {
 
     #[cached_query(ttl = "10s")]
     async fn tagged_late(&self, id: u8) -> Answer {
-        self.leaf((Function::TaggedLate, id)).await.inspect(|_| control::add_tag(id))
+        self.leaf((Function::TaggedLate, id)).inspect(|_| control::add_tag(id)).await
     }
 
     #[cached_query(tags = [id])]
@@ -207,7 +216,7 @@ impl World {
 
     pub async fn call(self) -> Answer {
         let (function, id) = self.caller.call;
-        match function {
+        let answer = match function {
             Function::Plain => self.plain(id).await,
             Function::Stale => self.stale(id).await,
             Function::Covered => self.covered(id).await,
@@ -215,6 +224,8 @@ impl World {
             Function::TaggedLate => self.tagged_late(id).await,
             Function::PerRequest => self.per_request(id).await,
             Function::Outer => self.outer(id).await,
-        }
+        };
+        self.log().finished += 1;
+        answer
     }
 }

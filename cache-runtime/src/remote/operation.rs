@@ -1,0 +1,53 @@
+//! Every operation on a store goes through here, for a timeout and a guard against panics.
+
+use std::pin::Pin;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use pin_project_lite::pin_project;
+
+use super::StoreError;
+use crate::clock::{sleep, unless};
+use crate::error::{Error, guard};
+
+const STORE: &str = "the remote store";
+pub(super) const TIMED_OUT: Error = Error::Timeout(STORE);
+
+/// It stays where it was made, since each function that took it by value would copy it.
+pub(super) type Operation<'a, T> = Pin<&'a mut (dyn Future<Output = Result<T, Error>> + Send + 'a)>;
+
+/// Makes an [`Operation`] of an `async` block, so that a store which panics before its first await
+/// is caught too.
+macro_rules! operation {
+    ($block:expr) => {
+        std::pin::pin!($crate::remote::operation::Contained { future: Some($block) })
+    };
+}
+pub(super) use operation;
+
+pin_project! {
+    /// Lets no panic of a store's future out, not even as it is dropped at a timeout.
+    pub(super) struct Contained<F> {
+        #[pin]
+        pub(super) future: Option<F>,
+    }
+
+    impl<F> PinnedDrop for Contained<F> {
+        fn drop(this: Pin<&mut Self>) {
+            drop(guard(STORE, || this.project().future.set(None)));
+        }
+    }
+}
+
+impl<T, F: Future<Output = Result<T, StoreError>>> Future for Contained<F> {
+    type Output = Result<T, Error>;
+
+    fn poll(self: Pin<&mut Self>, task: &mut Context<'_>) -> Poll<Self::Output> {
+        let Some(future) = self.project().future.as_pin_mut() else { return Poll::Pending };
+        guard(STORE, || future.poll(task))?.map_err(|cause| Error::Store(cause.into()))
+    }
+}
+
+pub(super) async fn bounded<T>(timeout: Duration, operation: Operation<'_, T>) -> Result<T, Error> {
+    unless(sleep(timeout), operation).await.unwrap_or(Err(TIMED_OUT))
+}
