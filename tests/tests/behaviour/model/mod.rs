@@ -18,13 +18,14 @@ use cache_runtime::{Cache, invalidate, propagate, refresh, scope};
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, join_all};
 use proptest::prelude::*;
-use proptest::test_runner::Config;
+use proptest::test_runner::{Config, TestRunner};
 use tokio::sync::{mpsc, oneshot};
 
 use self::history::{Covering, Step, any_history, forgetful_history};
 use self::judge::Judge;
 use self::world::{Answer, Call, Caller, Log, World};
 
+const HISTORIES: u32 = 3000;
 /// Over twice as many as the cache remembers for sure.
 const OTHER_TAGS: u32 = 40_000;
 
@@ -168,7 +169,7 @@ fn check(steps: &[Step], has_room: bool) {
 }
 
 proptest! {
-    #![proptest_config(seeded(3000))]
+    #![proptest_config(seeded(HISTORIES))]
 
     #[test]
     fn no_history_breaks_a_promise(steps in any_history(), has_room: bool) {
@@ -176,12 +177,15 @@ proptest! {
     }
 }
 
-proptest! {
-    // Each of these takes as long as a hundred of the others.
-    #![proptest_config(Config { cases: seeded(3000).cases.div_ceil(100), ..seeded(0) })]
-
-    #[test]
-    fn no_history_breaks_a_promise_when_invalidations_are_forgotten(steps in forgetful_history()) {
+/// Without the macro, which would take `PROPTEST_CASES` as it is: each of these histories takes as
+/// long as a hundred of the others.
+#[test]
+fn no_history_breaks_a_promise_when_invalidations_are_forgotten() {
+    let config = seeded(HISTORIES);
+    let mut runner = TestRunner::new(Config { cases: config.cases.div_ceil(100), ..config });
+    let passes = |steps: Vec<Step>| {
         check(&steps, true);
-    }
+        Ok(())
+    };
+    runner.run(&forgetful_history(), passes).unwrap();
 }
