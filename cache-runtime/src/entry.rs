@@ -89,9 +89,12 @@ impl Meta {
     }
 
     /// Whether it has outlived every invalidation of a tag, of a prefix and of the whole cache.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn holds(&self) -> bool {
-        self.function.holds(self.stamp, self.marks())
+        match self.cells {
+            [only, None] => self.function.tags.holds(self.stamp, only),
+            _ => self.function.holds(self.stamp, self.marks()),
+        }
     }
 
     /// Whether it is simple, holds and is fresh, as far as a quick look can tell.

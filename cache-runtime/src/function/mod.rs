@@ -73,7 +73,6 @@ pub(crate) struct Function {
 
 impl Function {
     /// Whether a value of this function has outlived every invalidation of a label.
-    #[inline]
     pub(crate) fn holds(&self, stamp: Epoch, marks: &[Mark]) -> bool {
         self.tags.holds(stamp, self.records(marks).map(|record| record.cell))
     }
