@@ -37,13 +37,14 @@ impl Loading {
             _ if may_be_stale => copy.now.time < copy.fresh_until.plus(rules.stale_window()),
             _ => copy.now.time < copy.fresh_until,
         };
+        // A copy must end with the entry, and a response tells its age.
+        let needs_age = rules.local_ttl != Some(Duration::ZERO)
+            || !rules.grace().is_zero()
+            || rules.bg_update.is_some()
+            || call.route.is_some();
         let wish = Wish {
             will_do: (!replaces).then_some(&will_do),
-            needs_age: rules.local_ttl != Some(Duration::ZERO)
-                || !rules.grace().is_zero()
-                || rules.bg_update.is_some()
- // A response tells its age.
- || call.route.is_some(),
+            needs_age,
             keep: (purpose != Purpose::Peek)
                 .then(|| ttl.max(rules.none_ttl.unwrap_or(ttl)).saturating_add(rules.grace())),
             max_wait: if self.is_patient && !replaces { rules.max_wait } else { Duration::ZERO },

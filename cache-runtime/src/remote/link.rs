@@ -1,20 +1,21 @@
 //! Hearing the invalidations of other processes, and knowing when they cannot be heard.
 
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use ahash::HashMap;
-use futures_util::StreamExt;
 use futures_util::future::BoxFuture;
+use futures_util::{FutureExt, StreamExt};
 use parking_lot::Mutex;
 use tokio::sync::{oneshot, watch};
 
 use super::breaker::backoff;
 use super::client::Client;
 use super::message::Message;
-use super::operation::{TIMED_OUT, bounded, operation};
+use super::operation::{STORE, TIMED_OUT, bounded, operation};
 use super::{Messages, Store};
 use crate::clock::{Deadline, sleep, unless};
 use crate::error::Error;
@@ -168,12 +169,14 @@ impl<S: Store> Link<S> {
                 let publish = bounded(self.patience(), publish);
                 drop(futures_util::future::join(publish, sleep(self.patience())).await);
             };
-            match unless(test, messages.next()).await {
-                Some(Some(message)) => {
+            let next = AssertUnwindSafe(messages.next()).catch_unwind();
+            match unless(test, next).await {
+                Some(Err(_)) => return Error::Panicked(STORE),
+                Some(Ok(Some(message))) => {
                     self.apply(&message);
                     self.note_heard();
                 }
-                Some(None) => {
+                Some(Ok(None)) => {
                     return Error::Store(Arc::new(std::io::Error::other(
                         "the subscription has ended",
                     )));

@@ -10,7 +10,7 @@ use super::StoreError;
 use crate::clock::{sleep, unless};
 use crate::error::{Error, guard};
 
-const STORE: &str = "the remote store";
+pub(super) const STORE: &str = "the remote store";
 pub(super) const TIMED_OUT: Error = Error::Timeout(STORE);
 
 /// It stays where it was made, since each function that took it by value would copy it.
@@ -26,7 +26,8 @@ macro_rules! operation {
 pub(super) use operation;
 
 pin_project! {
-    /// Lets no panic of a store's future out, not even as it is dropped at a timeout.
+    /// Catches a panic of a store's future, also as it is dropped at a timeout. A second one in the
+    /// same drop aborts, as it does anywhere.
     pub(super) struct Contained<F> {
         #[pin]
         pub(super) future: Option<F>,

@@ -12,6 +12,9 @@ use super::names::{hash_tag, is_shared};
 /// What `"forever"` is in a store. The rest of an entry's lifetime tells its age, so it needs one.
 pub(super) const FOREVER: Duration = Duration::from_hours(100 * 365 * 24);
 
+/// How long markers are kept for a load to end. A slower one is just not stored.
+pub(super) const TIME_TO_LOAD: Duration = Duration::from_mins(5);
+
 /// Any error of a store. Its text is logged, so it must hold no password.
 pub type StoreError = Box<dyn std::error::Error + Send + Sync>;
 
@@ -61,8 +64,8 @@ pub struct StoreSettings {
     pub timeout: Duration,
     /// The lifetime of a lease. The default, `None`, is for a store without [`Store::try_lease`].
     pub lease: Option<Duration>,
-    /// Whether the store has [`Store::set_guarded`], which saves most reads a key. The default is
-    /// `false`.
+    /// Whether the store has [`Store::set_guarded`], with which a hit reads one key less. The
+    /// default is `false`.
     pub guards_writes: bool,
     /// The greatest age at which memory answers while a subscription is lost. The default is 30 s.
     pub offline_ttl: Duration,
@@ -143,8 +146,8 @@ pub trait Store: Send + Sync + 'static {
         try_join_all(keys.iter().map(|key| self.get(key)))
     }
 
-    /// As [`get_many`](Self::get_many), and how long the first key has left; there always is one.
-    /// That must be read no later than its value, so that a value which is replaced in between just
+    /// As [`get_many`](Self::get_many), and how long the first key has left. `keys` is never empty.
+    /// The time must be read no later than the value, so that a value which is replaced in between just
     /// seems older.
     fn get_many_with_expiry(
         &self,
@@ -156,7 +159,7 @@ pub trait Store: Send + Sync + 'static {
     /// The value under each of `keys`, after putting `value` under those that have none. Each key
     /// should then last for at least `lifetime`.
     ///
-    /// A key that exists must never be written again to that end, since it may have been deleted
+    /// A key that exists must never be written again to extend it, since it may have been deleted
     /// in between. So the default gives a new key 16 times the lifetime, and at least a day.
     fn get_or_set_many(
         &self,
@@ -216,7 +219,8 @@ pub trait Store: Send + Sync + 'static {
     ///
     /// Removing the keys with `{m}` in them and sending the message must be one atomic step. Of the
     /// others, those with the same text in `{}` must go in their order, or at once. All subscribers
-    /// must get messages in the order in which they were sent.
+    /// must get messages in the order in which they were sent. The default sends nothing, so a
+    /// store with [`subscribe`](Self::subscribe) must have its own.
     fn delete_and_publish(
         &self,
         keys: &[&str],

@@ -98,6 +98,14 @@ fn run(db: &Db, Program { read, is_warm, readers, writes }: Program) {
         reader.join().unwrap();
     }
     block_on(check(db, read));
+    if read == Read::Nested {
+        let version = db.state.version.load(SeqCst);
+        assert_eq!(
+            block_on(db.tagged()),
+            version,
+            "the nested value has outlived its invalidation"
+        );
+    }
     assert!(!is_quiet || db.state.loads.load(SeqCst) == 1, "a body ran without need");
 }
 

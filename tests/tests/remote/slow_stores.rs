@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-use behaviour_tests::{Db, MapStore, Trouble, paused_with, timed, wait};
-use cache_runtime::remote::{Guard, Store, StoreError, StoreSettings};
-use cache_runtime::{Cache, cached_query, invalidate};
+use behaviour_tests::{Db, MapStore, Trouble, assert_faults, paused_with, timed, wait};
+use cache_runtime::remote::{Guard, Messages, Store, StoreError, StoreSettings};
+use cache_runtime::{Cache, Error, cached_query, invalidate};
+use futures_util::StreamExt;
 use tokio::sync::Mutex;
 
 use crate::user;
@@ -19,6 +20,8 @@ enum Slow {
     Entries,
     /// It has `set_guarded`, which takes half a second. Deleting a call's marker takes 0.2 s.
     GuardedWrites,
+    /// Its subscription panics where it would wait for a message.
+    Messages,
 }
 
 struct PanicsOnDrop;
@@ -66,6 +69,11 @@ impl Store for Slowed {
             _ => {}
         }
         self.0.delete(key).await
+    }
+
+    async fn subscribe(&self) -> Result<Option<Messages>, StoreError> {
+        let messages = futures_util::stream::poll_fn(|_| panic!("as planned"));
+        Ok(matches!(self.1, Slow::Messages).then(|| messages.boxed()))
     }
 
     fn settings(&self) -> StoreSettings {
@@ -170,5 +178,14 @@ fn processes_with_and_without_guarded_writes_share_entries_and_invalidations() {
             assert_eq!(reader.enter(user(&db, id)).await, Ok(new));
             writer.enter(invalidate(user(&db, id))).await.unwrap();
         }
+    });
+}
+
+#[test]
+fn a_subscription_that_panics_is_reported() {
+    with(Slow::Messages, async |cache, _, db| {
+        let mut events = cache.subscribe();
+        assert_eq!(user(&db, 1).await, Ok(0));
+        assert_faults!(events, [(_, Error::Panicked(_)), ..]);
     });
 }

@@ -15,7 +15,7 @@ use super::lease::{Lease, WAIVED};
 use super::link::Link;
 use super::names::{self, Few, Keys};
 use super::operation::{Operation, operation};
-use super::store::{FOREVER, Store, StoreError};
+use super::store::{FOREVER, Store, StoreError, TIME_TO_LOAD};
 use crate::clock::sleep;
 use crate::error::Error;
 use crate::load::Load;
@@ -23,9 +23,7 @@ use crate::stats::Phase;
 use crate::tags::{Kind, Label, Mark, Record};
 use crate::tier::{self, Codec, Fetched, Wish, Written};
 
-/// How long markers are kept for a load to end. A slower one is just not stored.
-const TIME_TO_LOAD: Duration = Duration::from_mins(5);
-/// The write extends the markers, so a load that stores nothing need not leave them for long.
+/// The write extends the markers that reads need, so a load that stores nothing need not leave them for long.
 const LONGEST_CLAIM: Duration = Duration::from_hours(24);
 /// The pauses between looks at another process's load.
 const FIRST_PAUSE: Duration = Duration::from_millis(2);

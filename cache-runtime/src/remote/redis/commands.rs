@@ -9,7 +9,9 @@ use redis::{Cmd, FromRedisValue, Pipeline, ToRedisArgs, Value};
 use super::RedisStore;
 use super::connection::Request;
 use crate::remote::names::{self, hash_tag};
-use crate::remote::store::{Guard, Messages, Store, StoreError, StoreSettings, Stored};
+use crate::remote::store::{
+    Guard, Messages, Store, StoreError, StoreSettings, Stored, TIME_TO_LOAD,
+};
 
 // `pcall`, because a key of another type must be written over and not be an error for good.
 const GET_OR_SET: &str = "
@@ -29,7 +31,7 @@ return values";
 const SET_GUARDED: &str = "
 if redis.pcall('GET', KEYS[2]) ~= ARGV[3] then return 0 end
 redis.call('SET', KEYS[1], ARGV[1], 'PX', ARGV[2])
-redis.call('PEXPIRE', KEYS[2], 300000)
+redis.call('PEXPIRE', KEYS[2], ARGV[4])
 return 1";
 
 const TRY_LEASE: &str = "
@@ -183,7 +185,8 @@ impl Store for RedisStore {
         lifetime: Duration,
         guard: Guard<'_>,
     ) -> Result<bool, StoreError> {
-        self.script(SET_GUARDED, &[key, guard.key], (value, millis(lifetime), guard.value)).await
+        let arguments = (value, millis(lifetime), guard.value, millis(TIME_TO_LOAD));
+        self.script(SET_GUARDED, &[key, guard.key], arguments).await
     }
 
     async fn try_lease(

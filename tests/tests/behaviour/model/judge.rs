@@ -26,7 +26,7 @@ impl Covering {
         match self {
             Self::Call(call) => call == caller.call,
             // It sees memory, and not what is left in a scope alone.
-            Self::Matching(tag) => tag == caller.call.1 && !caller.is_in_scope,
+            Self::Matching(tag) => tag == caller.call.1 && caller.scope.is_none(),
             _ => self.covers_wholly(caller.call),
         }
     }
@@ -55,7 +55,7 @@ impl Judge<'_> {
         let run = &self.log.runs[runs[0]];
         assert_eq!(run.call, caller.call, "promise 1");
 
-        if !caller.is_in_scope {
+        if caller.scope.is_none() {
             // The ages of nested calls add up: each counts until the run around it began.
             let mut asked = caller.began.time;
             for run in runs.iter().map(|&run| &self.log.runs[run]) {
@@ -66,12 +66,12 @@ impl Judge<'_> {
         }
 
         let (loaded, began) = (run.succeeded.unwrap().step, caller.began.step);
-        let covering = self.between(run.began.step, began).find(|it| it.covers(caller));
-        assert!(covering.is_none(), "promise 3: {covering:?}");
         let matches = |it| matches!(it, Covering::Matching(tag) if tag == caller.call.1);
         let in_flight = self.between(run.began.step, began.min(loaded)).any(matches);
         assert!(!in_flight, "promise 3, for a load that `invalidate_where` could not see");
-        runs.iter().for_each(|&run| self.source(caller, run));
+        for &run in runs {
+            self.source(caller, run);
+        }
 
         for other in self.runs_of(caller.call) {
             let Some(ended) = other.succeeded.filter(|end| end.step < began) else { continue };
@@ -80,7 +80,7 @@ impl Judge<'_> {
                 let is_replaced = is_later || (loaded < ended.step && !run.is_refresh());
                 assert!(!is_replaced, "a value has outlived a `refresh`");
             }
-            let is_from_memory = !caller.is_in_scope && loaded < began;
+            let is_from_memory = caller.scope.is_none() && loaded < began;
             assert!(!(is_later && is_from_memory), "an earlier load won over a later one");
         }
     }
@@ -88,7 +88,16 @@ impl Judge<'_> {
     /// For each run that a value was built from, and for the one that an error came from.
     pub fn source(&self, caller: &Caller, run: usize) {
         let (run, began) = (&self.log.runs[run], caller.began.step);
-        let covering = self.between(run.began.step, began).find(|it| it.covers_wholly(run.call));
+        let (function, id) = caller.call;
+        let is_nested = function == Function::Outer && run.call == (Function::Stale, id);
+        assert!(is_nested || run.call == caller.call, "promise 1");
+        if function == Function::PerRequest {
+            let is_shared = caller.scope.is_some() && run.caller.scope == caller.scope;
+            assert!(is_shared || run.caller.began.step == began, "it came from another request");
+        }
+        let covers =
+            |it: &Covering| if is_nested { it.covers_wholly(run.call) } else { it.covers(caller) };
+        let covering = self.between(run.began.step, began).find(covers);
         assert!(covering.is_none(), "promise 3: {covering:?}");
         assert!(!caller.refreshes || run.began.step >= began, "`refresh` got an older load");
     }
@@ -107,6 +116,23 @@ impl Judge<'_> {
         };
         let may_queue = function == Function::Covered;
         assert!(may_queue || self.runs_of(caller.call).any(is_of_use), "a call waits in vain");
+    }
+
+    /// A new caller's body must not run beside a load that has just begun, and that it could use.
+    pub fn overlap(&self, run: &Run, earlier: &[Run]) {
+        let Some(leader) = earlier.iter().rfind(|it| it.call == run.call) else { return };
+        let is_first_try = |it: &Run| it.began.step == it.caller.began.step && !it.is_background;
+        let has_ended_since = |it: &Run| {
+            it.succeeded.is_some_and(|end| (leader.began.step..=run.began.step).contains(&end.step))
+        };
+        let could_wait = is_first_try(leader)
+            && is_first_try(run)
+            && !run.caller.refreshes
+            && leader.began.time == run.began.time
+            && leader.left_at_step.is_none_or(|left| left > run.began.step)
+            && !self.runs_of(run.call).any(has_ended_since)
+            && !self.between(leader.began.step, run.began.step).any(|it| it.disturbs(run.call));
+        assert!(!could_wait || run.call.0 == Function::PerRequest, "two loads for one key");
     }
 
     /// For a cache with room for all: a caller's body must not run while a fresh value is there.

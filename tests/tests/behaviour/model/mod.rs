@@ -32,12 +32,24 @@ const OTHER_TAGS: u32 = 40_000;
 type Pending = BoxFuture<'static, Vec<Answer>>;
 type Starter = mpsc::UnboundedSender<(Pending, oneshot::Sender<Pending>)>;
 
+/// A scope that sends each future back bound to it.
+fn open_scope() -> Starter {
+    let (starter, mut calls): (Starter, _) = mpsc::unbounded_channel();
+    cache_runtime::spawn(scope(async move {
+        while let Some((future, bound)) = calls.recv().await {
+            drop(bound.send(propagate(future).boxed()));
+        }
+    }));
+    starter
+}
+
 #[derive(Default)]
 struct Driver {
     log: Arc<Mutex<Log>>,
     pending: Vec<(Caller, Pending)>,
     invalidations: Vec<(usize, Covering)>,
-    scopes: HashMap<u8, Starter>,
+    /// Each with the step in which it began.
+    scopes: HashMap<u8, (usize, Starter)>,
 }
 
 impl Driver {
@@ -45,36 +57,26 @@ impl Driver {
         check(&Judge { log: &self.log.lock().unwrap(), invalidations: &self.invalidations });
     }
 
-    fn world(&self, call: Call, is_in_scope: bool, refreshes: bool) -> World {
+    fn world(&self, call: Call, scope: Option<usize>, refreshes: bool) -> World {
         let began = self.log.lock().unwrap().now();
-        World { log: Arc::clone(&self.log), caller: Caller { call, began, is_in_scope, refreshes } }
-    }
-
-    /// The future, bound to the scope with this number.
-    async fn in_scope(&mut self, number: u8, future: Pending) -> Pending {
-        let starter = self.scopes.entry(number).or_insert_with(|| {
-            let (starter, mut calls): (Starter, _) = mpsc::unbounded_channel();
-            cache_runtime::spawn(scope(async move {
-                while let Some((future, bound)) = calls.recv().await {
-                    drop(bound.send(propagate(future).boxed()));
-                }
-            }));
-            starter
-        });
-        let (bound, receiver) = oneshot::channel();
-        assert!(starter.send((future, bound)).is_ok());
-        receiver.await.unwrap()
+        World { log: Arc::clone(&self.log), caller: Caller { call, began, scope, refreshes } }
     }
 
     async fn start(&mut self, call: Call, scope: Option<u8>, refreshes: bool) {
-        let world = self.world(call, scope.is_some(), refreshes);
+        let step = self.log.lock().unwrap().step;
+        let scope = scope.map(|number| {
+            self.scopes.entry(number).or_insert_with(|| (step, open_scope())).clone()
+        });
+        let world = self.world(call, scope.as_ref().map(|(began, _)| *began), refreshes);
         let caller = world.caller;
         // Under one `refresh`, the second of two calls can wait for the first.
         let calls =
             join_all(std::iter::repeat_n(world, if refreshes { 2 } else { 1 }).map(World::call));
         let mut future = if refreshes { refresh(calls).boxed() } else { calls.boxed() };
-        if let Some(scope) = scope {
-            future = self.in_scope(scope, future).await;
+        if let Some((_, starter)) = scope {
+            let (bound, receiver) = oneshot::channel();
+            assert!(starter.send((future, bound)).is_ok());
+            future = receiver.await.unwrap();
         }
         self.pending.push((caller, future));
     }
@@ -85,7 +87,7 @@ impl Driver {
             Covering::Prefix => cache.invalidate_prefix("p").await.unwrap(),
             Covering::All => cache.clear().await.unwrap(),
             Covering::Call(call) => {
-                invalidate(self.world(call, false, false).call()).await.unwrap();
+                invalidate(self.world(call, None, false).call()).await.unwrap();
             }
             Covering::Matching(tag) => {
                 let tag = tag.to_string();
@@ -163,7 +165,12 @@ fn check(steps: &[Step], has_room: bool) {
         assert!(driver.pending.is_empty(), "a call hangs");
         driver.judge(|judge| {
             assert_eq!(cache.stats().total.calls(), judge.log.finished, "each call counts once");
-            judge.log.runs.iter().filter(|_| has_room).for_each(|run| judge.run(run));
+            for (number, run) in judge.log.runs.iter().enumerate() {
+                judge.overlap(run, &judge.log.runs[..number]);
+                if has_room {
+                    judge.run(run);
+                }
+            }
         });
     });
 }

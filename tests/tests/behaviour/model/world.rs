@@ -72,7 +72,8 @@ pub struct Moment {
 pub struct Caller {
     pub call: Call,
     pub began: Moment,
-    pub is_in_scope: bool,
+    /// The step in which its scope began.
+    pub scope: Option<usize>,
     pub refreshes: bool,
 }
 
@@ -93,7 +94,7 @@ impl Run {
     /// Work in the background has a copy of its caller, but is outside that caller's `refresh`.
     /// Without a scope, `PerRequest` does not use the cache at all.
     pub fn is_refresh(&self) -> bool {
-        let is_cached = self.caller.is_in_scope || self.call.0 != Function::PerRequest;
+        let is_cached = self.caller.scope.is_some() || self.call.0 != Function::PerRequest;
         self.caller.refreshes && is_cached && !self.is_background
     }
 }
