@@ -31,6 +31,7 @@ pub(super) fn is_shared(key: &str) -> bool {
     hash_tag(key) == hash_tag(ANY)
 }
 
+#[cfg_attr(not(feature = "redis"), expect(dead_code))]
 pub(super) fn escape(text: &str) -> String {
     utf8_percent_encode(text, ESCAPED).to_string()
 }
