@@ -47,7 +47,8 @@ pub(crate) trait Tier: Send + Sync {
     /// The greatest age at which memory may answer, while other processes cannot be heard.
     fn offline_ttl(&self) -> Option<Duration>;
 
-    fn errand(&self, load: Arc<Load>, address: &Label, codec: Codec) -> Box<dyn Errand>;
+    /// For a load whose first mark is its address.
+    fn errand(&self, load: Arc<Load>, codec: Codec) -> Box<dyn Errand>;
 
     fn invalidate(&self, labels: Vec<Label>, reach: Reach) -> Landing;
 
@@ -111,7 +112,8 @@ pub struct Codec {
     pub(crate) encode: fn(&AnyValue) -> Result<Encoded<Vec<u8>>, Error>,
     pub(crate) decode: Decode,
     /// Makes an entry of a decoded value, without cloning it.
-    pub(crate) store: fn(Box<AnyValue>, Meta) -> Option<Arc<Entry>>,
+    pub(crate) store: MakeEntry,
 }
 
 type Decode = fn(&Encoded<&[u8]>) -> Result<Box<AnyValue>, Error>;
+type MakeEntry = fn(Box<AnyValue>, Meta) -> Result<Arc<Entry>, Error>;

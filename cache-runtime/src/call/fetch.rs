@@ -15,8 +15,8 @@ impl Loading {
     /// Answers from the store, or else gets ready to write to it.
     pub(super) async fn fetch(&mut self, values: &dyn Values, may_be_stale: bool) -> Option<Found> {
         let call = Arc::clone(&self.frame.call);
-        let (tier, address, codec, ttl) =
-            (call.engine.tier.as_deref()?, call.address()?, values.codec()?, call.rules.ttl?);
+        let (tier, codec, ttl) = (call.engine.tier.as_deref()?, values.codec()?, call.rules.ttl?);
+        call.address()?;
         if !call.function.is_unique {
             call.fault(Phase::Read, Error::DuplicateName);
             return None;
@@ -26,7 +26,7 @@ impl Loading {
             // Before the body and not after it: then no older load in another process can write
             // over the result, and an invalidation that comes during the body still covers it.
             // A failure has been reported, and is retried.
-            let _ = tier.invalidate(vec![address.clone()], Reach::Store).await;
+            let _ = call.invalidate_remote(Reach::Store)?.await;
         }
 
         let (purpose, rules) = (self.purpose, &call.rules);
@@ -49,7 +49,7 @@ impl Loading {
                 .then(|| ttl.max(rules.none_ttl.unwrap_or(ttl)).saturating_add(rules.grace())),
             max_wait: if self.is_patient && !replaces { rules.max_wait } else { Duration::ZERO },
         };
-        let errand = self.errand.insert(tier.errand(Arc::clone(&self.frame.load), address, codec));
+        let errand = self.errand.insert(tier.errand(Arc::clone(&self.frame.load), codec));
         let copy = errand.fetch(wish).await?;
 
         let answers = will_do(&copy);
@@ -77,8 +77,7 @@ impl Loading {
             overdue: false,
             warm: self.warm.clone(),
         };
-        let entry = (codec.store)(value, call.meta(load, draft));
-        let entry = entry.ok_or(Error::Codec("the value is of another type"))?;
+        let entry = (codec.store)(value, call.meta(load, draft))?;
         Ok(Answer { entry, current_at: load.stamp() })
     }
 }

@@ -22,18 +22,18 @@ const MESSAGE_PACK: u8 = 2;
 /// For types that can be read back only from a format that calls itself human-readable.
 const JSON: u8 = 3;
 
+const OTHER_TYPE: Error = Error::Codec("the value is of another type");
+
 impl Codec {
     pub(crate) const fn of<T: Serialize + DeserializeOwned + Send + Sync + 'static>() -> Self {
         Self {
             encode: |value| {
-                let value = value
-                    .downcast_ref::<T>()
-                    .ok_or(Error::Codec("the value is of another type"))?;
+                let value = value.downcast_ref::<T>().ok_or(OTHER_TYPE)?;
                 guard("the value's `Serialize`", || encode(value))?
             },
             decode: |encoded| Ok(Box::new(decode::<T>(encoded)?)),
             store: |value, meta| {
-                Some(Arc::new(Entry { meta, value: *value.downcast::<T>().ok()? }))
+                Ok(Arc::new(Entry { meta, value: *value.downcast::<T>().map_err(|_| OTHER_TYPE)? }))
             },
         }
     }

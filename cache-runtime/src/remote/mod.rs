@@ -65,14 +65,8 @@ impl<S: Store> Tier for Remote<S> {
         self.link.is_down().then_some(self.client.settings.offline_ttl)
     }
 
-    fn errand(&self, load: Arc<Load>, address: &Label, codec: Codec) -> Box<dyn Errand> {
-        Box::new(errand::Errand::new(
-            Arc::clone(&self.client),
-            Arc::clone(&self.link),
-            load,
-            address,
-            codec,
-        ))
+    fn errand(&self, load: Arc<Load>, codec: Codec) -> Box<dyn Errand> {
+        Box::new(errand::Errand::new(Arc::clone(&self.client), Arc::clone(&self.link), load, codec))
     }
 
     fn invalidate(&self, labels: Vec<Label>, reach: Reach) -> Landing {

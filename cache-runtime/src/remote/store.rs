@@ -147,8 +147,8 @@ pub trait Store: Send + Sync + 'static {
     }
 
     /// As [`get_many`](Self::get_many), and how long the first key has left. `keys` is never empty.
-    /// The time must be read no later than the value, so that a value which is replaced in between just
-    /// seems older.
+    /// The time must be read no later than the value, so that a value which is replaced in between
+    /// just seems older.
     fn get_many_with_expiry(
         &self,
         keys: &[&str],

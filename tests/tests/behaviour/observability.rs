@@ -166,13 +166,20 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>> Layer<S> for Log {
 }
 
 fn logged(test: impl AsyncFnOnce(Cache)) -> Vec<String> {
+    logged_if(|_| true, test)
+}
+
+fn logged_if(
+    filter: fn(&tracing::Metadata<'_>) -> bool,
+    test: impl AsyncFnOnce(Cache),
+) -> Vec<String> {
     // With a single subscriber in the process, tracing lets another thread's first use of a call
     // site switch it off for good.
     let _second = tracing::Dispatch::new(tracing_subscriber::registry());
     let log = Log::default();
-    tracing::subscriber::with_default(tracing_subscriber::registry().with(log.clone()), || {
-        paused(test);
-    });
+    let filter = tracing_subscriber::filter::filter_fn(filter);
+    let subscriber = tracing_subscriber::registry().with(log.clone()).with(filter);
+    tracing::subscriber::with_default(subscriber, || paused(test));
     log.0.lock().unwrap().clone()
 }
 
@@ -197,14 +204,8 @@ fn each_load_has_a_span_and_one_in_the_background_follows_from_its_cause() {
 
 #[test]
 fn a_filter_can_pick_the_span_by_its_name() {
-    let _second = tracing::Dispatch::new(tracing_subscriber::registry());
-    let (log, db) = (Log::default(), Db::new());
-    let by_name = tracing_subscriber::filter::filter_fn(|it| it.name() == "cache.load");
-    let subscriber = tracing_subscriber::registry().with(log.clone()).with(by_name);
-    tracing::subscriber::with_default(subscriber, || {
-        paused(async |_| _ = user(&db, "a").await);
-    });
-    assert_eq!(log.0.lock().unwrap().len(), 1);
+    let log = logged_if(|it| it.name() == "cache.load", async |_| _ = user(&Db::new(), "a").await);
+    assert_eq!(log.len(), 1);
 }
 
 #[test]

@@ -23,7 +23,8 @@ use crate::stats::Phase;
 use crate::tags::{Kind, Label, Mark, Record};
 use crate::tier::{self, Codec, Fetched, Wish, Written};
 
-/// The write extends the markers that reads need, so a load that stores nothing need not leave them for long.
+/// The write extends the markers that reads need, so a load that stores nothing need not leave
+/// them for long.
 const LONGEST_CLAIM: Duration = Duration::from_hours(24);
 /// The pauses between looks at another process's load.
 const FIRST_PAUSE: Duration = Duration::from_millis(2);
@@ -49,15 +50,13 @@ impl<S: Store> Errand<S> {
         client: Arc<Client<S>>,
         link: Arc<Link<S>>,
         load: Arc<Load>,
-        address: &Label,
         codec: Codec,
     ) -> Self {
+        let declared = records_of(&load, &client.all);
+        let typed = |(_, value_type)| names::typed(&declared[0].label, value_type);
         Self {
-            typed_key: load
-                .function
-                .family
-                .map(|(_, value_type)| names::typed(address, value_type)),
-            declared: records_of(&load, &client.all),
+            typed_key: load.function.family.map(typed),
+            declared,
             client,
             link,
             load,
@@ -68,8 +67,12 @@ impl<S: Store> Errand<S> {
         }
     }
 
+    fn address(&self) -> &Arc<Record> {
+        &self.declared[0]
+    }
+
     fn key(&self) -> &str {
-        self.typed_key.as_ref().unwrap_or_else(|| &self.declared[0].label.text)
+        self.typed_key.as_ref().unwrap_or_else(|| &self.address().label.text)
     }
 
     /// Whether the call's own marker guards the write, so that reads can do without it. That rests

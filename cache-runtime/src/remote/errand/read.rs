@@ -58,8 +58,8 @@ impl<S: Store> Errand<S> {
                 Some(rest) => envelope.keep.saturating_sub(rest),
                 None => now.wall().saturating_sub(envelope.loaded_at),
             };
-            // An entry that the store drops as soon as it is stale is fresh while it is there,
-            // whatever the hosts' clocks say. Only of another does the store have to tell the age.
+            // An entry that the store drops as soon as it is stale is fresh while it is there.
+            // Of any other, or if this host's clock disagrees, the store has to tell the age.
             let is_fresh = envelope.keep <= envelope.lifetime && age < envelope.keep;
             if !is_fresh && !std::mem::replace(&mut needs_age, true) {
                 continue;
@@ -97,7 +97,7 @@ impl<S: Store> Errand<S> {
         markers: &[Option<Vec<u8>>],
     ) -> Option<Vec<Mark>> {
         let mut marks = Vec::with_capacity(self.declared.len());
-        marks.extend(self.is_guarded().then(|| Mark::new(Arc::clone(&self.declared[0]))));
+        marks.extend(self.is_guarded().then(|| Mark::new(Arc::clone(self.address()))));
         for (record, marker) in self.checked().iter().zip(markers) {
             marks.push(match envelope.labels.iter().find(|listed| listed.is(&record.label)) {
                 Some(listed) if stands(marker.as_ref(), listed) => {
@@ -125,7 +125,7 @@ impl<S: Store> Errand<S> {
         marks: &mut Vec<Mark>,
     ) -> Result<bool, Error> {
         let late: Vec<_> = envelope.labels.iter().filter(|listed| self.is_late(listed)).collect();
-        let labels = late.iter().map(|listed| listed.label(&self.declared[0].label));
+        let labels = late.iter().map(|listed| listed.label(&self.address().label));
         let Some(labels) = labels.collect::<Option<Vec<_>>>() else { return Ok(false) };
         let markers = self.get(&Keys::markers(&labels), false).await?.values;
         if !markers.iter().zip(&late).all(|(marker, listed)| stands(marker.as_ref(), listed)) {

@@ -84,7 +84,7 @@ impl<S: Store> Errand<S> {
         if rest < Duration::from_millis(1) {
             return Ok(false);
         }
-        let (store, marker) = (&self.client.store, Keys::markers(self.declared().take(1)));
+        let (store, marker) = (&self.client.store, Keys::markers([&self.address().label]));
         let write = operation!(async {
             if self.is_guarded() {
                 store
@@ -102,7 +102,7 @@ impl<S: Store> Errand<S> {
         let written = self.run(Phase::Write, write).await;
         if matches!(written, Err(Error::Timeout(_))) {
             // It may yet arrive, and would then seem younger than it is.
-            let address = self.declared().take(1).cloned().collect();
+            let address = vec![self.address().label.clone()];
             drop(Arc::clone(&self.client).invalidate(address, Reach::Store));
         }
         written

@@ -135,6 +135,7 @@ impl RedisStore {
 fn values(reply: Value) -> Result<Vec<Option<Vec<u8>>>, StoreError> {
     let Value::Array(values) = reply else { return Err(UNEXPECTED.into()) };
     let bytes = |value| if let Value::BulkString(bytes) = value { Some(bytes) } else { None };
+    // `collect` would reuse the reply's larger buffer, and then pay for shrinking it.
     let mut found = Vec::with_capacity(values.len());
     found.extend(values.into_iter().map(bytes));
     Ok(found)
