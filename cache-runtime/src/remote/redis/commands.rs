@@ -1,10 +1,11 @@
 //! [`Store`] as Redis commands. None of them names keys in two slots of a cluster.
 
+use std::io::Write;
 use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::future::try_join_all;
-use redis::{Cmd, FromRedisValue, Pipeline, ToRedisArgs, Value};
+use redis::{Cmd, FromRedisValue, Pipeline, RedisWrite, ToRedisArgs, Value};
 
 use super::RedisStore;
 use super::connection::Request;
@@ -57,15 +58,17 @@ fn millis(duration: Duration) -> u64 {
 
 impl RedisStore {
     /// A command and, after `first`, its keys.
+    #[inline]
     fn command(&self, first: &[&str], keys: &[&str]) -> Cmd {
         let bytes = first.iter().chain(keys).map(|it| self.namespace.len() + 1 + it.len()).sum();
         let mut command = Cmd::with_capacity(first.len() + keys.len(), bytes);
-        let mut full = String::with_capacity(bytes);
         command.arg(first);
         for key in keys {
-            full.clear();
-            full.extend([&self.namespace, ":", key]);
-            command.arg(&full);
+            let mut argument = command.writer_for_next_arg();
+            for part in [&self.namespace, ":", key] {
+                // It writes to a `Vec`, which cannot fail.
+                let _ = argument.write(part.as_bytes());
+            }
         }
         command
     }
@@ -132,6 +135,7 @@ impl RedisStore {
     }
 }
 
+#[inline]
 fn values(reply: Value) -> Result<Vec<Option<Vec<u8>>>, StoreError> {
     let Value::Array(values) = reply else { return Err(UNEXPECTED.into()) };
     let bytes = |value| if let Value::BulkString(bytes) = value { Some(bytes) } else { None };
