@@ -130,6 +130,7 @@ impl Deadline {
         self.0.store(kernel::precise().plus(duration).0, SeqCst);
     }
 
+    #[inline]
     pub(crate) fn has_passed(&self) -> bool {
         !system_is_before(Time(self.0.load(SeqCst)))
     }
@@ -229,6 +230,7 @@ impl Timeline {
 }
 
 /// Sleeps on tokio's timer, and forever where there is none.
+#[inline]
 pub(crate) fn sleep(duration: Duration) -> impl Future<Output = ()> + Send {
     // tokio panics if the runtime was built without a timer, and offers no way to ask.
     let timer = Handle::try_current()

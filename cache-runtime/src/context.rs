@@ -59,6 +59,7 @@ impl Context {
         IS_ENTERED.with(Cell::get)
     }
 
+    #[inline]
     pub(crate) fn current() -> Self {
         Self::is_entered().then(|| Self::with(Self::clone)).flatten().unwrap_or(Self::NONE)
     }

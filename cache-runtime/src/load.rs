@@ -87,6 +87,7 @@ impl Load {
     }
 
     /// Gives the permit back.
+    #[inline]
     pub(crate) fn end(&self) {
         if !self.has_ended() {
             self.ended.store(true, SeqCst);

@@ -44,11 +44,13 @@ impl Rules {
     }
 
     /// How long after `ttl` a value answers at once.
+    #[inline]
     pub(crate) fn stale_window(&self) -> Duration {
         if self.fallback_first { self.swr.max(self.fallback) } else { self.swr }
     }
 
     /// How long after `ttl` a value is of any use.
+    #[inline]
     pub(crate) fn grace(&self) -> Duration {
         self.swr.max(self.fallback)
     }

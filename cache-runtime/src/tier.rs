@@ -59,7 +59,7 @@ pub(crate) trait Tier: Send + Sync {
 /// One load's dealings with the store. It reports its own faults.
 pub(crate) trait Errand: Send + Sync {
     /// Looks for a value and, if there is none that will do, prepares to write one.
-    fn fetch<'a>(&'a mut self, wish: Wish<'a>) -> BoxFuture<'a, Option<Fetched>>;
+    fn fetch<'a>(&'a mut self, wish: &'a Wish) -> BoxFuture<'a, Option<Fetched>>;
 
     /// Replaces the stored value, or removes it if there is no new one.
     fn write<'a>(&'a mut self, value: Option<Written<'a>>) -> BoxFuture<'a, Result<(), Error>>;
@@ -71,10 +71,13 @@ pub(crate) trait Errand: Send + Sync {
     fn found_any(&self) -> bool;
 }
 
-#[derive(Clone, Copy)]
-pub(crate) struct Wish<'a> {
-    /// `None` does not read at all.
-    pub(crate) will_do: Option<&'a (dyn Fn(&Fetched) -> bool + Sync)>,
+pub(crate) struct Wish {
+    /// `false` if no value will do, so that none is read.
+    pub(crate) reads: bool,
+    /// How long past its lifetime a value will still do.
+    pub(crate) staleness: Duration,
+    /// The age at which it no longer will, whatever its lifetime.
+    pub(crate) max_age: Duration,
     /// Whether it matters how old a fresh value is, as it does to a copy in memory.
     pub(crate) needs_age: bool,
     /// How long a value that is loaded now would be kept; `None` if none will be.
@@ -83,9 +86,17 @@ pub(crate) struct Wish<'a> {
     pub(crate) max_wait: Duration,
 }
 
+impl Wish {
+    #[inline]
+    pub(crate) fn is_met_by(&self, copy: &Fetched) -> bool {
+        copy.now.time < copy.fresh_until.plus(self.staleness).min(copy.loaded_at.plus(self.max_age))
+    }
+}
+
 pub(crate) struct Fetched {
     pub(crate) value: Box<AnyValue>,
-    pub(crate) marks: Vec<Mark>,
+    /// `None` if they are just those that the call declares.
+    pub(crate) marks: Option<Vec<Mark>>,
     pub(crate) now: Now,
     pub(crate) loaded_at: Time,
     pub(crate) fresh_until: Time,

@@ -167,7 +167,7 @@ impl Loading {
             return Some(found);
         }
         if self.frame.call.engine.tier.is_some()
-            && let Some(found) = Box::pin(self.fetch(values, may_be_stale)).await
+            && let Some(found) = self.fetch(values, may_be_stale).await
         {
             return Some(found);
         }
@@ -179,6 +179,7 @@ impl Loading {
         None
     }
 
+    #[inline]
     fn look_again(&mut self) -> Option<Found> {
         let call = &self.frame.call;
         let reader = call.reader(call.key.as_ref()?);
@@ -235,6 +236,7 @@ impl Loading {
     }
 
     /// Gives the ticket back without a result. No `ending` sends the waiters back to try again.
+    #[inline]
     pub(super) fn leave(&mut self, ending: Option<Ending>) {
         let Frame { call, load, .. } = &self.frame;
         if let Some((key, ticket)) = call.key.as_ref().zip(self.ticket.take()) {

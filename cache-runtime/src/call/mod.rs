@@ -109,11 +109,10 @@ impl Call {
                 prefixes.find(|label| label.kind == Kind::Prefix).map_or("", |label| &label.text);
             tier.address(prefix, function.remote_name(), function.key(&key.words))
         });
-        let marks = address
-            .into_iter()
-            .chain(labels)
-            .map(|label| Mark::new(engine.tags.record(label)))
-            .collect();
+        let mut marks = Vec::with_capacity(usize::from(address.is_some()) + labels.len());
+        for label in address.into_iter().chain(labels) {
+            marks.push(Mark::new(engine.tags.record(label)));
+        }
         let limit = limit
             .or_else(|| rules.concurrency.map(|bodies| engine.functions.limit(&function, bodies)));
         Arc::new(Self {
@@ -155,18 +154,22 @@ impl Call {
     }
 
     /// `None` if the call runs uncached.
+    #[inline]
     pub(crate) fn cached_key(&self) -> Option<&OwnedKey> {
         self.key.as_ref().filter(|_| self.is_cached)
     }
 
+    #[inline]
     pub(crate) fn reader<'a>(&'a self, key: &'a OwnedKey) -> Reader<'a> {
         Reader { context: &self.context, engine: &self.engine, key: key.as_ref() }
     }
 
+    #[inline]
     fn flights(&self, key: &OwnedKey) -> &Flights {
         self.request_flights.as_deref().unwrap_or_else(|| self.engine.flights(key.hash))
     }
 
+    #[inline]
     fn address(&self) -> Option<&Label> {
         self.marks.first().map(|mark| &mark.record.label).filter(|label| label.kind == Kind::Call)
     }
@@ -183,6 +186,7 @@ impl Call {
     }
 
     /// Whether it is made, however indirectly, by the body of a call with the same key.
+    #[inline]
     pub(crate) fn is_reentrant(&self) -> bool {
         let is_same = |load: &Load| {
             load.key == self.key && Arc::ptr_eq(&load.function.tags, &self.engine.tags)
@@ -190,6 +194,7 @@ impl Call {
         self.context.load.as_ref().is_some_and(|parent| parent.chain().any(is_same))
     }
 
+    #[inline]
     fn new_load(&self, background: bool) -> Arc<Load> {
         let parent = self.context.load.as_ref();
         let load = Load::new(

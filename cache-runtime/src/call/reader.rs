@@ -83,6 +83,7 @@ impl Reader<'_> {
     }
 
     /// A fresh entry or, if the caller can have it refreshed, a stale one.
+    #[inline]
     pub(crate) fn in_memory(&self, rules: &Rules, may_be_stale: bool) -> Option<Found> {
         let answer = self.entry().filter(|answer| self.engine.is_trusted(&answer.entry.meta))?;
         let meta = &answer.entry.meta;

@@ -274,6 +274,7 @@ pub(crate) async fn store(call: &Call, values: &dyn Values, value: &AnyValue) ->
     loading.succeed(values, value).await
 }
 
+#[inline]
 fn deliver(call: &Call, found: Found) {
     if let Some(key) = &call.key {
         call.reader(key).deliver(found);

@@ -33,10 +33,12 @@ pub(super) struct Waiter {
 }
 
 impl Waiter {
+    #[inline]
     pub(super) fn new(call: &Call) -> Self {
         Self { began: call.engine.tags.epoch(), setbacks: 0, given_up_on: None }
     }
 
+    #[inline]
     pub(super) fn join(&self, call: &Arc<Call>, key: &OwnedKey) -> Joined {
         if self.setbacks >= PATIENCE {
             return Joined::Lead(Loading::alone(call, key, Purpose::Call));

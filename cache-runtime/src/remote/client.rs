@@ -65,6 +65,7 @@ impl<S: Store> Client<S> {
         self.attempt(operation).await.inspect_err(|cause| self.report(function, phase, cause))
     }
 
+    #[inline]
     fn check_breaker(self: &Arc<Self>) -> Result<(), Error> {
         // Without the background, nothing would ever close it.
         let opened_by = self.breaker.opened_by().filter(|_| self.services.tasks.can_spawn());
@@ -100,6 +101,14 @@ impl<S: Store> Client<S> {
             })?;
             client.send(notices).await
         })
+    }
+
+    /// As [`Outbox::untrusted`], after sending what is left to a background that there is not.
+    pub(super) async fn untrusted(self: &Arc<Self>) -> Result<Option<Vec<Label>>, Error> {
+        if self.outbox.has_waiting() && !self.services.tasks.can_spawn() {
+            self.send(&self.outbox.waiting()).await?;
+        }
+        Ok(self.outbox.untrusted())
     }
 
     /// Sends notices, also while the breaker is open.

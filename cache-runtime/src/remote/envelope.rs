@@ -52,6 +52,7 @@ impl<'a> Listed<'a> {
 }
 
 /// Covers the key too, so that bytes which end up under another key are a miss.
+#[inline]
 fn checksum(key: &str, body: &[u8]) -> [u8; CHECKSUM_BYTES] {
     let digest: [u8; 32] = Sha256::new().chain_update(key).chain_update(body).finalize().into();
     digest.as_chunks().0[0]
@@ -117,6 +118,7 @@ impl<'a> Envelope<'a> {
         Ok([MAGIC, &checksum(key, &body)[..], &body].concat())
     }
 
+    #[inline]
     pub(super) fn parse(key: &str, bytes: &'a [u8]) -> Result<Self, Error> {
         let Some(sealed) = bytes.strip_prefix(MAGIC) else {
             return Err(Error::Codec("a stored entry is in an unknown format"));

@@ -36,6 +36,7 @@ pub(super) fn escape(text: &str) -> String {
     utf8_percent_encode(text, ESCAPED).to_string()
 }
 
+#[inline]
 pub(super) fn address(prefix: &str, name: &str, key: Key) -> Label {
     let mut text = String::with_capacity(prefix.len() + name.len() + ":{}:".len() + Key::DIGITS);
     text.extend(utf8_percent_encode(prefix, ESCAPED));

@@ -23,6 +23,8 @@ use crate::key::HASHER;
 use crate::sync::{AtomicU64, Mutex};
 
 const SHARDS: usize = 16;
+/// The unused bytes in a label's text that are not worth a reallocation.
+const SLACK: usize = 16;
 
 pub(crate) type Epoch = u64;
 
@@ -137,7 +139,7 @@ impl Tags {
         if shard.records.len() >= shard.purge_at {
             shard.purge();
         }
-        label.text.shrink_to_fit();
+        label.text.shrink_to(label.text.len() + SLACK);
         let cell = shard.vacant.pop().unwrap_or_else(|| self.invalidated_at.issue());
         self.invalidated_at.get(cell).store(shard.recent.latest(hash), SeqCst);
         let record = Arc::new(Record { cell, label, hash });

@@ -28,6 +28,7 @@ impl Recent {
     }
 
     /// An epoch no earlier than the last invalidation of `hash`.
+    #[inline]
     pub(super) fn latest(&self, hash: u64) -> Epoch {
         let known = self.young.get(&hash).or_else(|| self.old.get(&hash));
         known.copied().unwrap_or(self.forgotten_until)

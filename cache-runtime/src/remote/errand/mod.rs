@@ -128,16 +128,19 @@ impl<S: Store> Errand<S> {
 
     /// Reads until there is a value that will do, or it is this load's turn to make one. `best` is
     /// left with the last value that was read.
-    async fn take_turn(&mut self, wish: Wish<'_>, best: &mut Option<Fetched>) -> Result<(), Error> {
+    async fn take_turn(&mut self, wish: &Wish, best: &mut Option<Fetched>) -> Result<(), Error> {
         let (mut began, mut pause) = (None, FIRST_PAUSE);
         loop {
-            if let Some(will_do) = wish.will_do {
-                if self.client.outbox.has_waiting() && !self.client.services.tasks.can_spawn() {
-                    Box::pin(self.client.send(&self.client.outbox.waiting())).await?;
+            if wish.reads {
+                let mut untrusted = Vec::new();
+                if !self.client.outbox.is_empty() {
+                    let Some(labels) = Box::pin(self.client.untrusted()).await? else {
+                        return Ok(());
+                    };
+                    untrusted = labels;
                 }
-                let Some(untrusted) = self.client.outbox.untrusted() else { return Ok(()) };
                 *best = self.read(&untrusted, wish.needs_age).await?;
-                if best.as_ref().is_some_and(will_do) {
+                if best.as_ref().is_some_and(|copy| wish.is_met_by(copy)) {
                     self.lease = None;
                     return Ok(());
                 }
@@ -191,7 +194,7 @@ impl<S: Store> Errand<S> {
 }
 
 impl<S: Store> tier::Errand for Errand<S> {
-    fn fetch<'a>(&'a mut self, wish: Wish<'a>) -> BoxFuture<'a, Option<Fetched>> {
+    fn fetch<'a>(&'a mut self, wish: &'a Wish) -> BoxFuture<'a, Option<Fetched>> {
         Box::pin(async move {
             let mut best = None;
             if let Err(cause) = self.take_turn(wish, &mut best).await {
@@ -240,6 +243,7 @@ fn records_of(load: &Load, all: &Arc<Record>) -> Few<Arc<Record>> {
     records
 }
 
+#[inline]
 fn one_each<T>(values: &[T], keys: &[&str]) -> Result<(), StoreError> {
     if values.len() == keys.len() {
         Ok(())

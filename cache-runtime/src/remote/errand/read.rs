@@ -12,6 +12,7 @@ use crate::stats::Phase;
 use crate::tags::{Kind, Label, Mark, Record};
 use crate::tier::Fetched;
 
+#[inline]
 fn stands(marker: Option<&Vec<u8>>, listed: &Listed<'_>) -> bool {
     marker.is_some_and(|marker| names::version(marker) == listed.version)
 }
@@ -64,15 +65,15 @@ impl<S: Store> Errand<S> {
             if !is_fresh && !std::mem::replace(&mut needs_age, true) {
                 continue;
             }
-            let Some(mut marks) = self.declared_marks(&envelope, markers) else {
+            if age >= envelope.keep {
                 return Ok(None);
-            };
-            let has_late = envelope.labels.iter().any(|listed| self.is_late(listed));
-            if age >= envelope.keep
-                || (has_late && !Box::pin(self.add_late(&envelope, &mut marks)).await?)
-                || marks.iter().any(|mark| untrusted.contains(&mark.record.label))
-            {
-                return Ok(None);
+            }
+            let mut marks = None;
+            if !(untrusted.is_empty() && self.is_as_declared(&envelope, markers)) {
+                marks = Box::pin(self.marks(&envelope, markers, untrusted)).await?;
+                if marks.is_none() {
+                    return Ok(None);
+                }
             }
             let Ok(value) = (self.codec.decode)(&envelope.value).map_err(unusable) else {
                 return Ok(None);
@@ -80,13 +81,36 @@ impl<S: Store> Errand<S> {
             let loaded_at = now.time.minus(age);
             return Ok(Some(Fetched {
                 value,
-                marks: self.for_memory(marks),
+                marks,
                 now,
                 loaded_at,
                 fresh_until: loaded_at.plus(envelope.lifetime),
                 keep_until: loaded_at.plus(envelope.keep),
             }));
         }
+    }
+
+    /// Whether [`Self::marks`] would just give those of the call, as it does for most hits.
+    fn is_as_declared(&self, envelope: &Envelope<'_>, markers: &[Option<Vec<u8>>]) -> bool {
+        let checked = self.checked();
+        !self.link.is_absent()
+            && envelope.labels.len() == checked.len()
+            && envelope.labels.iter().zip(checked).zip(markers).all(|((listed, record), marker)| {
+                listed.is(&record.label) && stands(marker.as_ref(), listed)
+            })
+    }
+
+    /// The entry's marks, unless one of its labels has fallen or is `untrusted`.
+    async fn marks(
+        &self,
+        envelope: &Envelope<'_>,
+        markers: &[Option<Vec<u8>>],
+        untrusted: &[Label],
+    ) -> Result<Option<Vec<Mark>>, Error> {
+        let Some(mut marks) = self.declared_marks(envelope, markers) else { return Ok(None) };
+        let holds = self.add_late(envelope, &mut marks).await?
+            && !marks.iter().any(|mark| untrusted.contains(&mark.record.label));
+        Ok(holds.then(|| self.for_memory(marks)))
     }
 
     /// `None` unless the envelope lists each declared label at the version in its marker. An entry
@@ -125,6 +149,9 @@ impl<S: Store> Errand<S> {
         marks: &mut Vec<Mark>,
     ) -> Result<bool, Error> {
         let late: Vec<_> = envelope.labels.iter().filter(|listed| self.is_late(listed)).collect();
+        if late.is_empty() {
+            return Ok(true);
+        }
         let labels = late.iter().map(|listed| listed.label(&self.address().label));
         let Some(labels) = labels.collect::<Option<Vec<_>>>() else { return Ok(false) };
         let markers = self.get(&Keys::markers(&labels), false).await?.values;
