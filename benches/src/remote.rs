@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 use std::time::{Duration, Instant, SystemTime};
 
 use cache_runtime::remote::RedisStore;
-use cache_runtime::{Cache, cached_query, peek};
+use cache_runtime::{Cache, cached_query, peek, scope};
 use redis::AsyncCommands;
 use serde::{Deserialize, Serialize};
 use test_servers::Redis;
@@ -95,8 +95,10 @@ pub fn run() {
         let bytes: Vec<u8> = bare.clone().get(id).await.unwrap();
         bincode::serde::decode_from_slice::<User, _>(&bytes, format).unwrap().0
     };
-    let hits: [(&str, &dyn Fn() -> f64); 3] = [
+    let scoped = |id| scope(tagged(id));
+    let hits: [(&str, &dyn Fn() -> f64); 4] = [
         ("Remote hit with a tag", &|| runtime.block_on(cache.enter(micros_per_call(tagged)))),
+        ("The same in a new scope", &|| runtime.block_on(cache.enter(micros_per_call(scoped)))),
         ("With a prefix too", &|| runtime.block_on(cache.enter(micros_per_call(prefixed)))),
         ("With its age too", &|| runtime.block_on(cache.enter(micros_per_call(aged)))),
     ];
@@ -119,7 +121,8 @@ pub fn run() {
     for (_, ours) in hits {
         ours();
     }
-    println!("  {:<42}{:>10.2}", "round trips per hit", (writes() - before) / (3 * CALLS) as f64);
+    let round_trips = (writes() - before) / (hits.len() * CALLS) as f64;
+    println!("  {:<42}{round_trips:>10.2}", "round trips per hit");
 
     let mut command = Command::new(std::env::current_exe().unwrap());
     let mut listener =
