@@ -136,7 +136,13 @@ pub(crate) fn error_is_static(output: &Type, may_borrow: impl Fn(&Ident, bool) -
         Some(result) => arguments(result)
             .filter(|argument| !matches!(argument, GenericArgument::Type(ty) if std::ptr::eq(ty, value)))
             .for_each(|argument| found.visit_generic_argument(argument)),
-        None => found.visit_type(output),
+        None => {
+            found.visit_type(output);
+            // A lone name is an alias, or else a type parameter that is the value, and so `'static`.
+            if matches!(bare(output), Type::Path(it) if it.qself.is_none() && it.path.segments.len() == 1) {
+                found.heads.remove(0);
+            }
+        }
     }
     found.borrow.is_none()
         && !found.has_impl_trait

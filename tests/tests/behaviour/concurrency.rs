@@ -166,6 +166,26 @@ fn an_error_that_can_be_cloned_goes_to_every_waiter() {
 }
 
 #[test]
+fn an_error_is_shared_under_an_alias_that_looks_like_a_type_parameter() {
+    type R<T = u64> = Result<T, ()>;
+    #[cached_query(ttl = "1m", skip(db))]
+    async fn bare(db: &Db) -> R {
+        db.try_read().await.map_err(drop)
+    }
+    #[cached_query(ttl = "1m", skip(db))]
+    async fn applied(db: &Db) -> R<u64> {
+        db.try_read().await.map_err(drop)
+    }
+    paused(async |_| {
+        let db = Db::slow(1);
+        db.set_down(true);
+        join_all((0..5).map(|_| bare(&db))).await;
+        join_all((0..5).map(|_| applied(&db))).await;
+        assert_eq!(db.reads(), 2);
+    });
+}
+
+#[test]
 fn a_value_for_its_own_caller_reaches_no_waiter_scope_or_enclosing_entry() {
     #[cached_query(ttl = "1m", skip(user), cache_if = |_| false)]
     async fn refused(user: u8) -> u8 {
