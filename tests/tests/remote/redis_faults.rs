@@ -7,6 +7,7 @@ use std::time::Duration;
 use behaviour_tests::{Db, Down, eventually, faults, secs, wait};
 use cache_runtime::remote::RedisStore;
 use cache_runtime::{Cache, Error, Event, Phase, cached_query};
+use futures_util::FutureExt;
 use test_servers::Redis;
 use tokio::sync::broadcast::Receiver;
 
@@ -165,6 +166,25 @@ async fn refusing_the_password() {
 
 #[tokio::test]
 #[ignore = "needs redis-server; `tests/run` installs it"]
+async fn a_reply_gives_no_part_of_the_password_away() {
+    let error = async |server: &Redis, password: &str| {
+        let url = format!("redis://user:{password}@127.0.0.1:{}", server.port);
+        let error = on(RedisStore::open(url).unwrap()).clear().await.unwrap_err();
+        format!("{error} {error:?}")
+    };
+    // This one quotes the start of a command that it does not know.
+    let server = Redis::start_with(|| ["--rename-command", "AUTH", ""].map(String::from).into());
+    for password in ["hunter2".to_owned(), "hunter2".repeat(20)] {
+        let text = error(&server, &password).await;
+        assert!(text.contains("unknown command") && !text.contains("hunter2"), "{text}");
+    }
+    // A gap in "invalid username-password pair" would tell what stood there.
+    let text = error(&Redis::start(), "name-pass").await;
+    assert!(text.contains("WRONGPASS") && !text.contains("word pair"), "{text}");
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server; `tests/run` installs it"]
 async fn while_the_subscription_is_cut_memory_is_trusted_only_so_long_and_then_dropped() {
     #[cached_query(ttl = "1h", fallback, tags = ["local"], skip(db))]
     async fn covered(db: &Db) -> Result<u64, Down> {
@@ -228,6 +248,28 @@ fn a_cache_on_redis_outlives_runtimes() {
                 other.invalidate_tag("local").await.unwrap();
             },
         );
+    }
+}
+
+#[test]
+#[ignore = "needs redis-server; `tests/run` installs it"]
+fn a_call_that_has_no_runtime_to_connect_on_does_not_spoil_later_ones() {
+    let (server, runtime) = (Redis::start(), tokio::runtime::Builder::new_current_thread);
+    for has_runtime_without_io in [false, true] {
+        let (cache, db) = (on(open(&server)), Db::new());
+        let mut events = cache.subscribe();
+        let call = cache.enter(user(&db, new_id()));
+        let answer = if has_runtime_without_io {
+            runtime().enable_time().build().unwrap().block_on(call)
+        } else {
+            call.now_or_never().unwrap()
+        };
+        assert_eq!(answer, Ok(0));
+        assert_reported(&mut events, "tokio runtime");
+        runtime().enable_all().build().unwrap().block_on(async {
+            caching_resumes(&cache).await;
+            cache.clear().await.unwrap();
+        });
     }
 }
 

@@ -3,6 +3,8 @@
 //! The `redis` crate's own manager is not used, because its commands wait for a reconnection
 //! outside their timeout.
 
+use std::io;
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -17,6 +19,7 @@ use redis::cluster_async::ClusterConnection;
 use redis::{
     AsyncConnectionConfig, Client, Cmd, ConnectionInfo, Pipeline, RedisError, RedisResult, Value,
 };
+use tokio::runtime::Handle;
 use tokio::time::Instant;
 
 use super::tls::Tls;
@@ -104,17 +107,30 @@ impl Servers {
                 .await
                 .map(Connection::Single)
         };
-        tokio::time::timeout(limit, connect).await.map_err(std::io::Error::from)?
+        let no_runtime =
+            || io::Error::other("connecting needs a tokio runtime with I/O and timers");
+        Handle::try_current().map_err(|_| no_runtime())?;
+        // tokio panics if it lacks either, and that would poison `Connecting` for all later calls.
+        let connect = AssertUnwindSafe(async { tokio::time::timeout(limit, connect).await });
+        connect.catch_unwind().await.map_err(|_| no_runtime())?.map_err(io::Error::from)?
     }
 
-    /// Keeps the text and loses the password, should a server have echoed it.
+    /// The error's text, as far as it tells nothing of the password.
     fn censor(&self, error: &RedisError) -> StoreError {
-        let passwords = self
-            .nodes
-            .iter()
-            .filter_map(|node| node.redis_settings().password())
-            .filter(|it| !it.is_empty());
-        passwords.fold(error.to_string(), |text, password| text.replace(password, "***")).into()
+        let mut text = error.to_string();
+        // Redis cuts the arguments short, so a search for the whole password could miss it there.
+        text.truncate(text.find(", with args beginning with").unwrap_or(text.len()));
+        let passwords = self.nodes.iter().filter_map(|node| node.redis_settings().password());
+        let has_password =
+            |text: &str| passwords.clone().any(|it| !it.is_empty() && text.contains(it));
+        if !has_password(&text) {
+            return text.into();
+        }
+        // Masking it would not do: a gap in a well-known message shows what stood there.
+        match error.code().filter(|code| !has_password(code)) {
+            Some(code) => format!("{} ({code})", error.category()).into(),
+            None => error.category().into(),
+        }
     }
 }
 
