@@ -84,7 +84,7 @@ impl Loading {
     fn adopt(&self, values: &dyn Values, codec: Codec, copy: Fetched) -> Result<Answer, Error> {
         let (call, load) = (&self.frame.call, &self.frame.load);
         let Fetched { value, marks, now, loaded_at, fresh_until, keep_until } = copy;
-        let marks = marks.unwrap_or_else(|| call.marks.clone());
+        let marks = marks.unwrap_or_else(|| load.notes.lock().marks.as_slice().to_vec());
         let draft = Draft {
             life: Life { now, loaded_at, fresh_until, keep_until },
             weight: call.weigh(values, &*value, weight_of(&marks))?,

@@ -167,7 +167,7 @@ impl Loading {
             return Some(found);
         }
         if self.frame.call.engine.tier.is_some()
-            && let Some(found) = self.fetch(values, may_be_stale).await
+            && let Some(found) = Box::pin(self.fetch(values, may_be_stale)).await
         {
             return Some(found);
         }

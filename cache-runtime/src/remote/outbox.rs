@@ -94,7 +94,7 @@ impl Outbox {
     #[inline]
     pub(super) fn is_empty(&self) -> bool {
         let state = self.0.lock();
-        state.sending.is_empty() && state.waiting.is_empty() && !state.is_stuck
+        state.sending.is_empty() && state.waiting.is_empty()
     }
 
     pub(super) fn waiting(&self) -> Vec<Notice> {

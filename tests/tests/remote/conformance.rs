@@ -125,12 +125,31 @@ async fn an_entry_built_from_a_copy_in_memory_falls_with_the_copy(Pair { a, b, d
     async fn page(db: &Db) -> u64 {
         crate::copied(db).await
     }
-    b.enter(crate::copied(db)).await;
+    // The copy in `b` comes from its own body, and then from the store.
+    for loader in [b, a] {
+        a.clear().await.unwrap();
+        b.clear().await.unwrap();
+        loader.enter(crate::copied(db)).await;
+        b.enter(crate::copied(db)).await;
+        let new = db.write();
+        a.invalidate_tag("copied").await.unwrap();
+        // `b` may not have heard yet, but what it builds must not come back to `a`.
+        b.enter(page(db)).await;
+        assert_eq!(a.enter(page(db)).await, new);
+    }
+}
+
+async fn a_copy_from_the_store_has_each_tag_once_and_falls_with_it(Pair { a, b, db }: &Pair) {
+    #[cached_query(ttl = "1h", tags = ["user:{from}", "user:{to}"], remote, skip(db))]
+    async fn messages(db: &Db, from: u64, to: u64) -> u64 {
+        db.read().await
+    }
+    a.enter(messages(db, 7, 7)).await;
     db.write();
-    a.invalidate_tag("copied").await.unwrap();
-    // `b` may not have heard yet, but what it builds must not come back to `a`.
-    b.enter(page(db)).await;
-    assert_eq!(a.enter(page(db)).await, 1);
+    assert_eq!((b.enter(messages(db, 7, 7)).await, b.len()), (0, 1));
+    assert_eq!(b.invalidate_where(|entry| !entry.tags().eq(["user:7"])).await.unwrap(), 0);
+    b.invalidate_tag("user:7").await.unwrap();
+    assert_eq!(b.enter(messages(db, 7, 7)).await, 1);
 }
 
 async fn a_copy_in_memory_ends_with_local_ttl_at_the_latest(Pair { a, b, db }: &Pair) {
@@ -239,6 +258,7 @@ on_every_store!(
     bubbled_and_added_tags_are_stored,
     a_load_that_another_process_invalidated_is_never_served_from_the_store,
     an_entry_built_from_a_copy_in_memory_falls_with_the_copy,
+    a_copy_from_the_store_has_each_tag_once_and_falls_with_it,
     a_copy_in_memory_ends_with_local_ttl_at_the_latest,
     names_are_plain_text,
     the_function_api_sets_gets_and_invalidates,

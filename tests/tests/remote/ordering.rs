@@ -5,8 +5,9 @@ use std::time::Duration;
 use behaviour_tests::{
     Db, Down, MapStore, Trouble, assert_faults, faults, paused, paused_with, secs, timed, wait,
 };
-use cache_runtime::remote::{Store, StoreError, StoreSettings};
+use cache_runtime::remote::{Messages, Store, StoreError, StoreSettings};
 use cache_runtime::{Cache, Error, Phase, Policy, cache_invalidate, cached_query, refresh};
+use tokio::sync::broadcast;
 
 use crate::{copied, user};
 
@@ -86,18 +87,61 @@ fn the_store_has_the_fallback_copy_until_an_error_rejects_it() {
     });
 }
 
+struct WithBroadcast(MapStore, broadcast::Sender<Vec<u8>>);
+
+impl Store for WithBroadcast {
+    async fn get(&self, key: &str) -> Result<Option<Vec<u8>>, StoreError> {
+        self.0.get(key).await
+    }
+
+    async fn set(&self, key: &str, value: &[u8], lifetime: Duration) -> Result<(), StoreError> {
+        self.0.set(key, value, lifetime).await
+    }
+
+    async fn delete(&self, key: &str) -> Result<(), StoreError> {
+        self.0.delete(key).await
+    }
+
+    async fn delete_and_publish(
+        &self,
+        keys: &[&str],
+        message: Option<&[u8]>,
+    ) -> Result<(), StoreError> {
+        for key in keys {
+            self.delete(key).await?;
+        }
+        if let Some(message) = message {
+            self.1.send(message.to_vec())?;
+        }
+        Ok(())
+    }
+
+    async fn subscribe(&self) -> Result<Option<Messages>, StoreError> {
+        let next = async |mut it: broadcast::Receiver<_>| Some((it.recv().await.ok()?, it));
+        Ok(Some(Box::pin(futures_util::stream::unfold(self.1.subscribe(), next))))
+    }
+}
+
 #[test]
 fn a_read_between_the_halves_of_an_invalidation_does_not_refill_memory() {
-    let store = MapStore::default();
-    paused_with(store.builder(), async |cache| {
-        let db = Db::new();
-        copied(&db).await;
-        user(&db, 1).await.unwrap();
-        db.write();
-        store.set_trouble(Trouble::DeletesSlowly);
-        let (landed, between) = tokio::join!(biased; cache.invalidate_tag("copied"), async { (copied(&db).await, user(&db, 1).await) });
-        assert_eq!((landed.is_ok(), between, copied(&db).await), (true, (1, Ok(0)), 1));
-    });
+    for has_broadcast in [false, true] {
+        let store = MapStore::default();
+        let builder = if has_broadcast {
+            Cache::builder().store(WithBroadcast(store.clone(), broadcast::Sender::new(64)))
+        } else {
+            store.builder()
+        };
+        paused_with(builder, async |cache| {
+            let db = Db::new();
+            copied(&db).await;
+            user(&db, 1).await.unwrap();
+            db.write();
+            store.set_trouble(Trouble::DeletesSlowly);
+            let read = async { (copied(&db).await, user(&db, 1).await) };
+            let (landed, between) = tokio::join!(biased; cache.invalidate_tag("copied"), read);
+            assert_eq!((landed.is_ok(), between, copied(&db).await), (true, (1, Ok(0)), 1));
+        });
+    }
 }
 
 #[test]
