@@ -21,7 +21,7 @@ use self::reader::Reader;
 pub(crate) use self::shape::{Hook, Values};
 pub use self::shape::{Returns, Shape, SharedError};
 use crate::context::Context;
-use crate::engine::{Engine, Handle, Target};
+use crate::engine::{Engine, Handle, Landings, Target};
 use crate::entry::Route;
 use crate::error::Error;
 use crate::function::{Function, Origin};
@@ -32,6 +32,7 @@ use crate::rules::Rules;
 use crate::stats::Phase;
 use crate::tags::{Kind, Label, Mark};
 use crate::tier::{Landing, Reach};
+use crate::transaction;
 
 /// The options of a call that are worked out only when it is not a hit.
 #[doc(hidden)]
@@ -63,6 +64,8 @@ pub struct Call {
     pub(crate) rules: Rules,
     /// Whether the call may read and write at all.
     is_cached: bool,
+    /// Whether it was told to leave the cache alone, and does not just happen to do without it.
+    is_bypassed: bool,
     /// What the options declare, and the address if there is one.
     marks: Vec<Mark>,
     route: Option<Arc<Route>>,
@@ -95,9 +98,8 @@ impl Call {
         let request =
             context.request.as_ref().filter(|it| rules.ttl.is_none() && it.answers.is_open());
         let request_flights = request.map(|request| request.flights(&engine));
-        let wants_cache = engine.settings.enabled
-            && !(bypass || context.bypass)
-            && (rules.ttl.is_some() || request_flights.is_some());
+        let is_bypassed = !engine.settings.enabled || bypass || context.bypass;
+        let wants_cache = !is_bypassed && (rules.ttl.is_some() || request_flights.is_some());
         let is_cached = wants_cache && fault.is_none();
         if let Some(fault) = fault.filter(|_| wants_cache) {
             engine.recorder.fault(Some(&function.tally), Phase::Key, fault);
@@ -122,6 +124,7 @@ impl Call {
             key,
             rules,
             is_cached,
+            is_bypassed,
             marks,
             route,
             limit,
@@ -138,6 +141,7 @@ impl Call {
             key: self.key.clone(),
             rules: self.rules.clone(),
             is_cached: self.is_cached,
+            is_bypassed: self.is_bypassed,
             marks: self.marks.clone(),
             route: self.route.clone(),
             limit: self.limit.clone(),
@@ -183,6 +187,16 @@ impl Call {
     pub(crate) fn targets(&self) -> Vec<Target> {
         let address = self.address().cloned().map(Target::Label);
         address.into_iter().chain(self.key.clone().map(Target::Key)).collect()
+    }
+
+    /// Drops this call from every tier, now or when its transaction ends.
+    pub(crate) fn invalidate(&self) -> Landings {
+        transaction::invalidate(self.context.transaction.as_deref(), &self.engine, self.targets())
+    }
+
+    /// Whether its result is to replace what every tier holds.
+    pub(crate) fn is_refresh(&self) -> bool {
+        self.context.refresh > 0 && !self.is_bypassed && self.context.probe.is_none()
     }
 
     /// Whether it is made, however indirectly, by the body of a call with the same key.

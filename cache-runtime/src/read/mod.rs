@@ -21,7 +21,6 @@ use crate::error::{Error, guard};
 use crate::function::Origin;
 use crate::key::{KeyRef, KeyWriter, OwnedKey};
 use crate::stats::{Counter, Phase};
-use crate::transaction;
 
 /// Who is calling, and on which cache.
 #[derive(Clone, Copy)]
@@ -103,7 +102,13 @@ async fn find(call: &Arc<Call>, values: &dyn Values, can_detach: bool) -> Step {
     if let Some(probe) = probe.filter(|probe| probe.stops_at_hits) {
         return Box::pin(probe.stop(Some((Arc::clone(&call.engine), call.targets())))).await;
     }
-    let Some(key) = call.cached_key() else { return Step::Uncached };
+    let Some(key) = call.cached_key() else {
+        if call.is_refresh() {
+            // It has nowhere to put its result, as outside a scope, but others may hold the old one.
+            let _reported = Box::pin(call.invalidate().landed()).await;
+        }
+        return Step::Uncached;
+    };
     // What is loaded before other processes can be heard is dropped once they can.
     call.engine.connected().await;
     let may_be_stale = probe.is_some() || (can_detach && call.engine.tasks.can_spawn());
@@ -262,13 +267,7 @@ pub(crate) async fn store(call: &Call, values: &dyn Values, value: &AnyValue) ->
         call.cached_key().map(|key| Loading::join(&call, key, Purpose::Set, |_| false))
     else {
         // Nothing may be written, but the old value is known to be out of date.
-        return transaction::invalidate(
-            call.context.transaction.as_deref(),
-            &call.engine,
-            call.targets(),
-        )
-        .landed()
-        .await;
+        return call.invalidate().landed().await;
     };
     loading.prepare(values, false).await;
     loading.succeed(values, value).await

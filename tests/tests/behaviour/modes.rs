@@ -46,6 +46,34 @@ fn refresh_reloads_each_nested_call_once_and_replaces_what_all_tiers_hold() {
 }
 
 #[test]
+fn a_refresh_outside_a_scope_reaches_the_scopes_of_a_function_without_a_ttl() {
+    #[cached_query(skip(db))]
+    async fn read(db: &Db) -> u64 {
+        db.read().await
+    }
+    paused(async |_| {
+        let db = Db::new();
+        let other = scope(async {
+            let mut seen = Vec::new();
+            for _ in 0..3 {
+                seen.push(read(&db).await);
+                wait(2.0).await;
+            }
+            seen
+        });
+        let refreshing = async {
+            wait(1.0).await;
+            db.write();
+            assert_eq!((read(&db).await, bypass(refresh(read(&db))).await), (1, 1));
+            assert_eq!(peek(refresh(read(&db))).await, None);
+            wait(2.0).await;
+            refresh(read(&db)).await
+        };
+        assert_eq!(tokio::join!(other, refreshing), (vec![0, 0, 1], 1));
+    });
+}
+
+#[test]
 fn refresh_uses_no_older_load_and_no_fallback_and_a_failure_keeps_the_entry() {
     paused(async |_| {
         let db = Db::slow(5);
