@@ -15,7 +15,19 @@ fn open(server: &Redis) -> RedisStore {
     RedisStore::open(server.url()).unwrap()
 }
 
+/// The URL of a new user that has only the rules which the manual lists.
+fn least_privileged(server: &Redis) -> String {
+    let manual = include_str!("../../../docs/remote.md");
+    let rules = manual.lines().find(|line| line.starts_with("~shop:*")).unwrap();
+    server.run::<()>(&format!("ACL SETUSER shop on >secret {rules}"));
+    format!("redis://shop:secret@127.0.0.1:{}", server.port)
+}
+
 async fn broadcast_reaches_memory_and_scopes(a: Cache, b: Cache) {
+    #[cached_query(skip(db))]
+    async fn in_scope_only(db: &Db) -> u64 {
+        db.read().await
+    }
     let db = Db::new();
     let query = |cache: &Cache| cache.query("key").ttl(secs(3600));
     b.enter(scope(async {
@@ -31,6 +43,15 @@ async fn broadcast_reaches_memory_and_scopes(a: Cache, b: Cache) {
             }
             eventually(way, async || local(&db).await > old).await;
         }
+        let old = in_scope_only(&db).await;
+        db.write();
+        // A task of its own, which is outside this scope.
+        let (cache, source) = (a.clone(), db.clone());
+        tokio::spawn(async move { cache.enter(refresh(in_scope_only(&source))).await })
+            .await
+            .unwrap();
+        eventually("refresh without a scope", async || in_scope_only(&db).await > old).await;
+
         query(&b).get_or_load(async || 1).await;
         query(&a).set(2).await.unwrap();
         eventually("set", async || query(&b).get::<i32>().await.is_none()).await;
@@ -70,6 +91,23 @@ async fn everything_works_on_a_cluster_of_three_masters() {
             node.run::<u64>("DBSIZE") > 0
                 && !node.run::<String>("INFO errorstats").contains("CROSSSLOT")
         );
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server; `tests/run` installs it"]
+async fn the_manuals_rules_are_all_that_a_user_needs() {
+    let (single, cluster) = (Redis::start(), Redis::cluster());
+    let url = least_privileged(&single) + "/3";
+    let urls: Vec<_> = cluster.iter().map(least_privileged).collect();
+    let stores: [&dyn Fn() -> _; 2] = [&|| RedisStore::open(&url), &|| RedisStore::cluster(&urls)];
+    for store in stores {
+        let cache = || on(store().unwrap().namespace("shop"));
+        broadcast_reaches_memory_and_scopes(cache(), cache()).await;
+        caches_share_one_load([(); 3].map(|()| cache())).await;
+    }
+    for server in cluster.iter().chain([&single]) {
+        assert_eq!(server.run::<redis::Value>("ACL LOG"), redis::Value::Array(Vec::new()));
     }
 }
 
