@@ -132,16 +132,16 @@ pub(crate) fn borrow_in_value(output: &Type) -> Option<Span> {
 pub(crate) fn error_is_static(output: &Type, may_borrow: impl Fn(&Ident, bool) -> bool) -> bool {
     let mut found = Contents::default();
     let value = value_of(output);
-    match named_result(output) {
-        Some(result) => arguments(result)
+    if let Some(result) = named_result(output) {
+        arguments(result)
             .filter(|argument| !matches!(argument, GenericArgument::Type(ty) if std::ptr::eq(ty, value)))
-            .for_each(|argument| found.visit_generic_argument(argument)),
-        None => {
-            found.visit_type(output);
-            // A lone name is an alias, or else a type parameter that is the value, and so `'static`.
-            if matches!(bare(output), Type::Path(it) if it.qself.is_none() && it.path.segments.len() == 1) {
-                found.heads.remove(0);
-            }
+            .for_each(|argument| found.visit_generic_argument(argument));
+    } else {
+        found.visit_type(output);
+        // A lone name is an alias, or else a type parameter that is the value, and so `'static`.
+        if matches!(bare(output), Type::Path(it) if it.qself.is_none() && it.path.segments.len() == 1)
+        {
+            found.heads.remove(0);
         }
     }
     found.borrow.is_none()
