@@ -194,9 +194,10 @@ impl Call {
         transaction::invalidate(self.context.transaction.as_deref(), &self.engine, self.targets())
     }
 
-    /// Whether its result is to replace what every tier holds.
-    pub(crate) fn is_refresh(&self) -> bool {
-        self.context.refresh > 0 && !self.is_bypassed && self.context.probe.is_none()
+    /// Whether its result is to replace what others hold, but has nowhere to go, as that of a
+    /// function without a `ttl` outside a scope. Then the old value must be invalidated instead.
+    pub(crate) fn is_uncached_refresh(&self) -> bool {
+        self.context.refresh > 0 && !(self.is_cached || self.is_bypassed || self.is_reentrant())
     }
 
     /// Whether it is made, however indirectly, by the body of a call with the same key.

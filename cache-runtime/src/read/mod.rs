@@ -102,13 +102,7 @@ async fn find(call: &Arc<Call>, values: &dyn Values, can_detach: bool) -> Step {
     if let Some(probe) = probe.filter(|probe| probe.stops_at_hits) {
         return Box::pin(probe.stop(Some((Arc::clone(&call.engine), call.targets())))).await;
     }
-    let Some(key) = call.cached_key() else {
-        if call.is_refresh() {
-            // It has nowhere to put its result, as outside a scope, but others may hold the old one.
-            let _reported = Box::pin(call.invalidate().landed()).await;
-        }
-        return Step::Uncached;
-    };
+    let Some(key) = call.cached_key() else { return Step::Uncached };
     // What is loaded before other processes can be heard is dropped once they can.
     call.engine.connected().await;
     let may_be_stale = probe.is_some() || (can_detach && call.engine.tasks.can_spawn());
@@ -249,6 +243,9 @@ pub fn run<R, T: 'static, E, I, F: Future<Output = R>, D: Detach<I, R, T, E>>(
             }
         } else {
             call.function.tally.count(Counter::Bypassed);
+            if call.is_uncached_refresh() {
+                let _reported = Box::pin(call.invalidate().landed()).await;
+            }
         }
         (returns.join)(Ok(value))
     })

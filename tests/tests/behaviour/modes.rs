@@ -74,6 +74,24 @@ fn a_refresh_outside_a_scope_reaches_the_scopes_of_a_function_without_a_ttl() {
 }
 
 #[test]
+fn a_refresh_without_a_ttl_drops_the_old_value_only_when_it_has_a_new_one() {
+    paused(async |cache| {
+        let kept = || cache.query("key").ttl(secs(60));
+        let load = async |result: Result<u8, ()>| {
+            kept().set(1_u8).await.unwrap();
+            result
+        };
+        let refreshed = |result| refresh(cache.query("key").try_get_or_load(move || load(result)));
+        assert_eq!((refreshed(Err(())).await, kept().get().await), (Err(()), Some(1_u8)));
+        assert_eq!((refreshed(Ok(2)).await, kept().get::<u8>().await), (Ok(2), None));
+
+        // Nor does it undo a load of its own key that it is part of.
+        refresh(kept().get_or_load(|| cache.query("key").get_or_load(async || 3_u8))).await;
+        assert_eq!(kept().get().await, Some(3_u8));
+    });
+}
+
+#[test]
 fn refresh_uses_no_older_load_and_no_fallback_and_a_failure_keeps_the_entry() {
     paused(async |_| {
         let db = Db::slow(5);
