@@ -6,7 +6,8 @@ use syn::spanned::Spanned;
 use syn::visit::{self, Visit};
 use syn::visit_mut::{self, VisitMut};
 use syn::{
-    GenericArgument, Lifetime, PathArguments, PathSegment, Type, TypeReference, parse_quote,
+    GenericArgument, Lifetime, PathArguments, PathSegment, Type, TypePath, TypeReference,
+    parse_quote,
 };
 
 /// Without the parentheses, and the invisible ones that `macro_rules!` adds.
@@ -139,7 +140,9 @@ pub(crate) fn error_is_static(output: &Type, may_borrow: impl Fn(&Ident, bool) -
     } else {
         found.visit_type(output);
         // A lone name is an alias, or else a type parameter that is the value, and so `'static`.
-        if matches!(bare(output), Type::Path(it) if it.qself.is_none() && it.path.segments.len() == 1)
+        if let Type::Path(TypePath { qself: None, path, .. }) = bare(output)
+            && path.segments.len() == 1
+            && !path.is_ident("Self")
         {
             found.heads.remove(0);
         }

@@ -186,6 +186,23 @@ fn an_error_is_shared_under_an_alias_that_looks_like_a_type_parameter() {
 }
 
 #[test]
+fn an_error_may_borrow_when_the_return_type_is_self() {
+    trait Parse<'a> {
+        async fn parse(text: &'a str) -> Self;
+    }
+    impl<'a> Parse<'a> for Result<u64, &'a str> {
+        #[cached_query(ttl = "1m")]
+        async fn parse(text: &'a str) -> Self {
+            text.parse().map_err(|_| text)
+        }
+    }
+    paused(async |_| {
+        let text = String::from("x");
+        assert_eq!((Result::parse("7").await, Result::parse(&text).await), (Ok(7), Err("x")));
+    });
+}
+
+#[test]
 fn a_value_for_its_own_caller_reaches_no_waiter_scope_or_enclosing_entry() {
     #[cached_query(ttl = "1m", skip(user), cache_if = |_| false)]
     async fn refused(user: u8) -> u8 {
