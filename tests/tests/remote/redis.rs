@@ -1,11 +1,14 @@
 //! What Redis adds: broadcast, leases, namespaces, a cluster and TLS.
 
+use std::collections::HashMap;
+
 use axum::body::Body;
 use axum::http::{Request, Response};
 use behaviour_tests::{Db, assert_faults, eventually, secs};
 use cache_runtime::remote::{Guard, RedisStore, Store};
 use cache_runtime::web::ResponseCacheLayer;
 use cache_runtime::{Cache, Error, cached_query, invalidate, refresh, scope};
+use redis::Value;
 use test_servers::{Redis, free_port};
 use tower::{Layer, ServiceExt};
 
@@ -107,7 +110,10 @@ async fn the_manuals_rules_are_all_that_a_user_needs() {
         caches_share_one_load([(); 3].map(|()| cache())).await;
     }
     for server in cluster.iter().chain([&single]) {
-        assert_eq!(server.run::<redis::Value>("ACL LOG"), redis::Value::Array(Vec::new()));
+        for refusal in server.run::<Vec<HashMap<String, Value>>>("ACL LOG") {
+            // The client does without this one, which Redis has from 7.2 on.
+            assert_eq!(refusal["object"], Value::BulkString("client|setinfo".into()));
+        }
     }
 }
 

@@ -127,10 +127,8 @@ impl Servers {
             return text.into();
         }
         // Masking it would not do: a gap in a well-known message shows what stood there.
-        match error.code().filter(|code| !has_password(code)) {
-            Some(code) => format!("{} ({code})", error.category()).into(),
-            None => error.category().into(),
-        }
+        let kind = error.code().filter(|code| !has_password(code)).unwrap_or(error.category());
+        format!("{kind} (the rest is withheld, since it could give the password away)").into()
     }
 }
 
