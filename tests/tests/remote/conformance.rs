@@ -1,6 +1,8 @@
 //! What holds on every store: files with three methods, Redis, a cluster, and Redis over TLS.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 
 use behaviour_tests::{Db, eventually, secs};
 use cache_runtime::{
@@ -15,9 +17,23 @@ struct Pair {
     a: Cache,
     b: Cache,
     db: Db,
+    has_broadcast: bool,
 }
 
-async fn a_value_that_one_loads_is_a_hit_for_the_other(Pair { a, b, db }: &Pair) {
+/// Waits until `b` has heard all that `a` has said, if it ever will. A message that arrives during
+/// a load keeps that load out of the store, even if it began after the invalidation.
+async fn catch_up(Pair { a, b, has_broadcast, .. }: &Pair) {
+    static NEXT: AtomicU64 = AtomicU64::new(0);
+    if *has_broadcast {
+        let tag = format!("heard:{}", NEXT.fetch_add(1, SeqCst));
+        let query = || b.query(&tag).tags([&tag]).ttl(secs(3600));
+        query().get_or_load(async || ()).await;
+        a.invalidate_tag(&tag).await.unwrap();
+        eventually("it has been heard", async || query().get::<()>().await.is_none()).await;
+    }
+}
+
+async fn a_value_that_one_loads_is_a_hit_for_the_other(Pair { a, b, db, .. }: &Pair) {
     assert_eq!(b.enter(peek(user(db, 1))).await, None);
     a.enter(user(db, 1)).await.unwrap();
     db.write();
@@ -28,12 +44,16 @@ async fn a_value_that_one_loads_is_a_hit_for_the_other(Pair { a, b, db }: &Pair)
     assert_eq!((b.stats().total.remote, b.len()), (2, 0));
 }
 
-async fn each_kind_of_invalidation_reaches_the_store_and_spares_the_rest(Pair { a, b, db }: &Pair) {
+async fn each_kind_of_invalidation_reaches_the_store_and_spares_the_rest(pair: &Pair) {
     #[cache_invalidate(tags = ["user:1"])]
     async fn save() -> Result<(), Box<dyn std::error::Error>> {
         Ok(())
     }
-    let both = async || (b.enter(user(db, 1)).await.unwrap(), b.enter(user(db, 2)).await.unwrap());
+    let Pair { a, b, db, .. } = pair;
+    let both = async || {
+        catch_up(pair).await;
+        (b.enter(user(db, 1)).await.unwrap(), b.enter(user(db, 2)).await.unwrap())
+    };
     both().await;
     db.write();
     a.invalidate_tag("user:1").await.unwrap();
@@ -55,14 +75,14 @@ async fn each_kind_of_invalidation_reaches_the_store_and_spares_the_rest(Pair { 
     assert_eq!(both().await, (6, 6));
 }
 
-async fn a_match_of_a_predicate_is_dropped_from_the_store(Pair { a, b, db }: &Pair) {
+async fn a_match_of_a_predicate_is_dropped_from_the_store(Pair { a, b, db, .. }: &Pair) {
     a.enter(crate::copied(db)).await;
     db.write();
     assert_eq!(a.invalidate_where(|_| true).await.unwrap(), 1);
     assert_eq!(b.enter(crate::copied(db)).await, 1);
 }
 
-async fn bubbled_and_added_tags_are_stored(Pair { a, b, db }: &Pair) {
+async fn bubbled_and_added_tags_are_stored(Pair { a, b, db, .. }: &Pair) {
     #[cached_query(ttl = "1m", remote(local_ttl = "0s"), skip(db))]
     async fn page(db: &Db) -> u64 {
         control::add_tag("added");
@@ -82,7 +102,7 @@ async fn bubbled_and_added_tags_are_stored(Pair { a, b, db }: &Pair) {
 }
 
 async fn a_load_that_another_process_invalidated_is_never_served_from_the_store(
-    Pair { a, b, db }: &Pair,
+    Pair { a, b, db, .. }: &Pair,
 ) {
     #[cached_query(tags = ["bubbled"])]
     async fn nested() {}
@@ -120,7 +140,7 @@ async fn a_load_that_another_process_invalidated_is_never_served_from_the_store(
     }
 }
 
-async fn an_entry_built_from_a_copy_in_memory_falls_with_the_copy(Pair { a, b, db }: &Pair) {
+async fn an_entry_built_from_a_copy_in_memory_falls_with_the_copy(Pair { a, b, db, .. }: &Pair) {
     #[cached_query(ttl = "1m", remote(local_ttl = "0s"), skip(db))]
     async fn page(db: &Db) -> u64 {
         crate::copied(db).await
@@ -139,7 +159,7 @@ async fn an_entry_built_from_a_copy_in_memory_falls_with_the_copy(Pair { a, b, d
     }
 }
 
-async fn a_copy_from_the_store_has_each_tag_once_and_falls_with_it(Pair { a, b, db }: &Pair) {
+async fn a_copy_from_the_store_has_each_tag_once_and_falls_with_it(Pair { a, b, db, .. }: &Pair) {
     #[cached_query(ttl = "1h", tags = ["user:{from}", "user:{to}"], remote, skip(db))]
     async fn messages(db: &Db, from: u64, to: u64) -> u64 {
         db.read().await
@@ -152,7 +172,7 @@ async fn a_copy_from_the_store_has_each_tag_once_and_falls_with_it(Pair { a, b, 
     assert_eq!(b.enter(messages(db, 7, 7)).await, 1);
 }
 
-async fn a_copy_in_memory_ends_with_local_ttl_at_the_latest(Pair { a, b, db }: &Pair) {
+async fn a_copy_in_memory_ends_with_local_ttl_at_the_latest(Pair { a, b, db, .. }: &Pair) {
     #[cached_query(ttl = "1h", tags = ["t"], remote(local_ttl = "200ms"), skip(db))]
     async fn read(db: &Db) -> u64 {
         db.read().await
@@ -163,7 +183,8 @@ async fn a_copy_in_memory_ends_with_local_ttl_at_the_latest(Pair { a, b, db }: &
     eventually("the copy has ended", async || b.enter(read(db)).await == 1).await;
 }
 
-async fn names_are_plain_text(Pair { a, b, db }: &Pair) {
+async fn names_are_plain_text(pair: &Pair) {
+    let Pair { a, b, db, .. } = pair;
     let names = ["a", "a*", "a:b", "a%3Ab", "{a}", "a{", "}{m}", "a b", "a\nb", "ä", ""];
     let read = async |name: &str| {
         let query = b.query(()).prefix(name).tags([name]).ttl(secs(60)).remote().local_ttl(secs(0));
@@ -181,11 +202,12 @@ async fn names_are_plain_text(Pair { a, b, db }: &Pair) {
             a.invalidate_prefix(name).await
         }
         .unwrap();
+        catch_up(pair).await;
         assert_eq!(futures_util::future::join_all(names.map(&read)).await, expected, "{name:?}");
     }
 }
 
-async fn the_function_api_sets_gets_and_invalidates(Pair { a, b, db }: &Pair) {
+async fn the_function_api_sets_gets_and_invalidates(Pair { a, b, db, .. }: &Pair) {
     fn query<T>(
         cache: &Cache,
     ) -> cache_runtime::query::Query<
@@ -215,7 +237,7 @@ async fn the_function_api_sets_gets_and_invalidates(Pair { a, b, db }: &Pair) {
     assert_eq!((memoize(a).call(()).await, memoize(b).call(()).await), (1, 1));
 }
 
-async fn a_load_whose_value_is_not_stored_removes_the_old_one(Pair { a, b, db }: &Pair) {
+async fn a_load_whose_value_is_not_stored_removes_the_old_one(Pair { a, b, db, .. }: &Pair) {
     #[cached_query(ttl = "1ms", swr = "1h", none_ttl = "0s", remote(local_ttl = "0s"), skip(db))]
     async fn row(db: &Db) -> Option<u64> {
         Some(db.read().await).filter(|version| *version == 0)
@@ -231,7 +253,7 @@ macro_rules! on_every_store {
         mod files {$(
             #[tokio::test]
             async fn $test() {
-                super::check(&crate::conformance::files(), super::$test).await;
+                super::check(&crate::conformance::files(), false, super::$test).await;
             }
         )*}
 
@@ -240,13 +262,13 @@ macro_rules! on_every_store {
             #[ignore = "needs redis-server; `tests/run` installs it"]
             async fn $test() {
                 let server = test_servers::Redis::start();
-                super::check(&|| crate::on(cache_runtime::remote::RedisStore::open(server.url()).unwrap()), super::$test).await;
+                super::check(&|| crate::on(cache_runtime::remote::RedisStore::open(server.url()).unwrap()), true, super::$test).await;
             }
         )*}
 
         /// For stores that take long to start. Each test gets a namespace.
         pub async fn all(store: impl Fn() -> cache_runtime::remote::RedisStore) {$(
-            check(&|| crate::on(store().namespace(stringify!($test))), $test).await;
+            check(&|| crate::on(store().namespace(stringify!($test))), true, $test).await;
         )*}
     };
 }
@@ -270,8 +292,8 @@ fn files() -> impl Fn() -> Cache {
     move || Cache::builder().store(file_store::FileStore::open(folder.path()).unwrap()).build()
 }
 
-async fn check(cache: &dyn Fn() -> Cache, test: impl AsyncFn(&Pair)) {
-    let pair = Pair { a: cache(), b: cache(), db: Db::new() };
+async fn check(cache: &dyn Fn() -> Cache, has_broadcast: bool, test: impl AsyncFn(&Pair)) {
+    let pair = Pair { a: cache(), b: cache(), db: Db::new(), has_broadcast };
     let mut events = [pair.a.subscribe(), pair.b.subscribe()];
     test(&pair).await;
     for events in &mut events {

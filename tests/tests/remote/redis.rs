@@ -70,8 +70,9 @@ async fn caches_share_one_load(caches: [Cache; 3]) {
 
 async fn everything(store: impl Fn() -> RedisStore) {
     conformance::all(&store).await;
-    broadcast_reaches_memory_and_scopes(on(store()), on(store())).await;
+    // In this order, or a `clear` that is still crossing a cluster could reach the shared load.
     caches_share_one_load([(); 3].map(|()| on(store()))).await;
+    broadcast_reaches_memory_and_scopes(on(store()), on(store())).await;
 }
 
 #[tokio::test]
@@ -106,8 +107,8 @@ async fn the_manuals_rules_are_all_that_a_user_needs() {
     let stores: [&dyn Fn() -> _; 2] = [&|| RedisStore::open(&url), &|| RedisStore::cluster(&urls)];
     for store in stores {
         let cache = || on(store().unwrap().namespace("shop"));
-        broadcast_reaches_memory_and_scopes(cache(), cache()).await;
         caches_share_one_load([(); 3].map(|()| cache())).await;
+        broadcast_reaches_memory_and_scopes(cache(), cache()).await;
     }
     for server in cluster.iter().chain([&single]) {
         for refusal in server.run::<Vec<HashMap<String, Value>>>("ACL LOG") {
