@@ -111,10 +111,11 @@ impl Call {
                 prefixes.find(|label| label.kind == Kind::Prefix).map_or("", |label| &label.text);
             tier.address(prefix, function.remote_name(), function.key(&key.words))
         });
-        let mut marks = Vec::with_capacity(usize::from(address.is_some()) + labels.len());
-        for label in address.into_iter().chain(labels) {
-            marks.push(Mark::new(engine.tags.record(label)));
-        }
+        let marks = address
+            .into_iter()
+            .chain(labels)
+            .map(|label| Mark::new(engine.tags.record(label)))
+            .collect();
         let limit = limit
             .or_else(|| rules.concurrency.map(|bodies| engine.functions.limit(&function, bodies)));
         Arc::new(Self {

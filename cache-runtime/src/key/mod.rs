@@ -178,8 +178,7 @@ impl Key {
     #[inline]
     pub(crate) fn write_hex(&self, text: &mut String) {
         let digit = |nibble: u8| if nibble < 10 { b'0' + nibble } else { b'a' - 10 + nibble };
-        let digits: [_; 32] =
-            std::array::from_fn(|at| [digit(self.0[at] >> 4), digit(self.0[at] & 0xf)]);
+        let digits = self.0.map(|byte| [digit(byte >> 4), digit(byte & 0xf)]);
         text.push_str(str::from_utf8(digits.as_flattened()).unwrap_or_default());
     }
 

@@ -103,14 +103,6 @@ impl<S: Store> Client<S> {
         })
     }
 
-    /// As [`Outbox::untrusted`], after sending what is left to a background that there is not.
-    pub(super) async fn untrusted(self: &Arc<Self>) -> Result<Option<Vec<Label>>, Error> {
-        if self.outbox.has_waiting() && !self.services.tasks.can_spawn() {
-            self.send(&self.outbox.waiting()).await?;
-        }
-        Ok(self.outbox.untrusted())
-    }
-
     /// Sends notices, also while the breaker is open.
     pub(super) async fn send(self: &Arc<Self>, mut notices: &[Notice]) -> Result<(), Error> {
         while !notices.is_empty() {

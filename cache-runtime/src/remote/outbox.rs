@@ -91,12 +91,6 @@ impl Outbox {
         !self.0.lock().waiting.is_empty()
     }
 
-    #[inline]
-    pub(super) fn is_empty(&self) -> bool {
-        let state = self.0.lock();
-        state.sending.is_empty() && state.waiting.is_empty()
-    }
-
     pub(super) fn waiting(&self) -> Vec<Notice> {
         self.0.lock().waiting.values().cloned().collect()
     }

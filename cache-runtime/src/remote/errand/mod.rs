@@ -132,13 +132,10 @@ impl<S: Store> Errand<S> {
         let (mut began, mut pause) = (None, FIRST_PAUSE);
         loop {
             if wish.reads {
-                let mut untrusted = Vec::new();
-                if !self.client.outbox.is_empty() {
-                    let Some(labels) = Box::pin(self.client.untrusted()).await? else {
-                        return Ok(());
-                    };
-                    untrusted = labels;
+                if self.client.outbox.has_waiting() && !self.client.services.tasks.can_spawn() {
+                    Box::pin(self.client.send(&self.client.outbox.waiting())).await?;
                 }
+                let Some(untrusted) = self.client.outbox.untrusted() else { return Ok(()) };
                 *best = self.read(&untrusted, wish.needs_age).await?;
                 if best.as_ref().is_some_and(|copy| wish.is_met_by(copy)) {
                     self.lease = None;

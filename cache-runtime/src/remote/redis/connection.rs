@@ -135,45 +135,25 @@ impl Servers {
 #[derive(Clone)]
 pub(super) struct Connector {
     pub(super) servers: Servers,
-    current: Arc<Mutex<Current>>,
+    current: Arc<Mutex<Option<Connecting>>>,
     next_node: Arc<AtomicUsize>,
-}
-
-#[derive(Default)]
-struct Current {
-    connecting: Option<Connecting>,
-    /// Tells this connection from those before it.
-    number: u64,
 }
 
 /// One use of a connection, which is forgotten if it lets that use time out.
 struct Attempt<'a> {
     connector: &'a Connector,
-    number: u64,
+    connecting: Connecting,
     /// An attempt that is dropped after this has timed out, and before it was just cancelled.
     suspect_from: Option<Instant>,
 }
 
 impl Attempt<'_> {
     fn forget_connection(&self) {
-        let mut current = self.connector.current.lock();
-        if current.number == self.number {
-            current.connecting = None;
-        }
-    }
-
-    /// Forgets a connection that `error` shows to be of no more use.
-    fn note(&self, error: &RedisError) {
-        // After a failover, the name may lead to the new master.
-        let is_demoted = error.to_string().contains("read only replica");
-        if error.is_io_error() || error.is_unrecoverable_error() || is_demoted {
-            self.forget_connection();
-        }
+        self.connector.current.lock().take_if(|current| current.ptr_eq(&self.connecting));
     }
 }
 
 impl Drop for Attempt<'_> {
-    #[inline]
     fn drop(&mut self) {
         if self.suspect_from.is_some_and(|from| Instant::now() >= from) {
             self.forget_connection();
@@ -194,41 +174,49 @@ impl Connector {
     ) -> Result<Value, StoreError> {
         let mut may_retry = true;
         loop {
-            let (mut attempt, connection) = self.attempt(timeout);
-            let mut connection = match connection {
-                Ok(made) => made,
-                Err(connecting) => connecting.await.map_err(|error| {
-                    attempt.forget_connection();
-                    self.servers.censor(&error)
-                })?,
-            };
-            let result = connection.ask(request).await;
-            attempt.suspect_from = None;
-            let error = match result {
-                Ok(reply) => return Ok(reply),
-                Err(error) => error,
-            };
-            attempt.note(&error);
-            // A connection that broke while it was idle says nothing about the server.
-            if !(error.is_connection_dropped() && std::mem::take(&mut may_retry)) {
-                return Err(self.servers.censor(&error));
+            match self.attempt(request, timeout).await {
+                // A connection that broke while it was idle says nothing about the server.
+                Err((error, true)) if may_retry && error.is_connection_dropped() => {
+                    may_retry = false;
+                }
+                result => return result.map_err(|(error, _)| self.servers.censor(&error)),
             }
         }
     }
 
-    /// Comes with the connection, or else with what to await for it.
-    #[inline]
-    fn attempt(&self, timeout: Duration) -> (Attempt<'_>, Result<Connection, Connecting>) {
+    /// An error comes with whether the connection had been made.
+    async fn attempt(
+        &self,
+        request: Request<'_>,
+        timeout: Duration,
+    ) -> Result<Value, (RedisError, bool)> {
         let began = Instant::now();
-        let Current { connecting, number } = &mut *self.current.lock();
-        let connecting = connecting.get_or_insert_with(|| {
-            *number += 1;
-            self.servers.clone().connect(timeout).boxed().shared()
-        });
-        let mut attempt = Attempt { connector: self, number: *number, suspect_from: None };
-        let Some(Ok(made)) = connecting.peek() else { return (attempt, Err(connecting.clone())) };
-        attempt.suspect_from = began.checked_add(timeout.saturating_sub(timeout / 10));
-        (attempt, Ok(made.clone()))
+        let connecting = self
+            .current
+            .lock()
+            .get_or_insert_with(|| self.servers.clone().connect(timeout).boxed().shared())
+            .clone();
+        let mut attempt = Attempt { connector: self, connecting, suspect_from: None };
+        let connection = match attempt.connecting.peek() {
+            Some(made) => {
+                attempt.suspect_from = began.checked_add(timeout.saturating_sub(timeout / 10));
+                made.clone()
+            }
+            None => attempt.connecting.clone().await,
+        };
+        let mut connection = connection
+            .inspect_err(|_| attempt.forget_connection())
+            .map_err(|error| (error, false))?;
+        let result = connection.ask(request).await;
+        attempt.suspect_from = None;
+        result.map_err(|error| {
+            // After a failover, the name may lead to the new master.
+            let is_demoted = error.to_string().contains("read only replica");
+            if error.is_io_error() || error.is_unrecoverable_error() || is_demoted {
+                attempt.forget_connection();
+            }
+            (error, true)
+        })
     }
 
     /// Any node of a cluster hears all that is published in it, so each attempt tries the next.
