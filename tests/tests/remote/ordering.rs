@@ -11,6 +11,65 @@ use tokio::sync::broadcast;
 
 use crate::{copied, user};
 
+enum Extra {
+    Leases,
+    Broadcast(broadcast::Sender<Vec<u8>>),
+}
+
+/// Its steps are atomic, since a `MapStore` without trouble never yields.
+struct With(Extra, MapStore);
+
+impl Store for With {
+    async fn get(&self, key: &str) -> Result<Option<Vec<u8>>, StoreError> {
+        self.1.get(key).await
+    }
+
+    async fn set(&self, key: &str, value: &[u8], lifetime: Duration) -> Result<(), StoreError> {
+        self.1.set(key, value, lifetime).await
+    }
+
+    async fn delete(&self, key: &str) -> Result<(), StoreError> {
+        self.1.delete(key).await
+    }
+
+    fn settings(&self) -> StoreSettings {
+        let mut settings = StoreSettings::default();
+        settings.lease = matches!(self.0, Extra::Leases).then(|| secs(5));
+        settings
+    }
+
+    async fn try_lease(
+        &self,
+        key: &str,
+        owner: &[u8],
+        lifetime: Duration,
+    ) -> Result<bool, StoreError> {
+        let is_free = self.get(key).await?.is_none_or(|holder| holder == owner);
+        if is_free {
+            self.set(key, owner, lifetime).await?;
+        }
+        Ok(is_free)
+    }
+
+    async fn delete_and_publish(
+        &self,
+        keys: &[&str],
+        message: Option<&[u8]>,
+    ) -> Result<(), StoreError> {
+        self.1.delete_and_publish(keys, None).await?;
+        if let (Extra::Broadcast(channel), Some(message)) = (&self.0, message) {
+            channel.send(message.to_vec())?;
+        }
+        Ok(())
+    }
+
+    async fn subscribe(&self) -> Result<Option<Messages>, StoreError> {
+        let Extra::Broadcast(channel) = &self.0 else { return Ok(None) };
+        let next = async |mut it: broadcast::Receiver<_>| Some((it.recv().await.ok()?, it));
+        Ok(Some(Box::pin(futures_util::stream::unfold(channel.subscribe(), next))))
+    }
+}
+
 #[test]
 fn a_copy_in_memory_ends_when_the_entry_does() {
     #[cached_query(ttl = "30s", remote, skip(db))]
@@ -87,47 +146,13 @@ fn the_store_has_the_fallback_copy_until_an_error_rejects_it() {
     });
 }
 
-struct WithBroadcast(MapStore, broadcast::Sender<Vec<u8>>);
-
-impl Store for WithBroadcast {
-    async fn get(&self, key: &str) -> Result<Option<Vec<u8>>, StoreError> {
-        self.0.get(key).await
-    }
-
-    async fn set(&self, key: &str, value: &[u8], lifetime: Duration) -> Result<(), StoreError> {
-        self.0.set(key, value, lifetime).await
-    }
-
-    async fn delete(&self, key: &str) -> Result<(), StoreError> {
-        self.0.delete(key).await
-    }
-
-    async fn delete_and_publish(
-        &self,
-        keys: &[&str],
-        message: Option<&[u8]>,
-    ) -> Result<(), StoreError> {
-        for key in keys {
-            self.delete(key).await?;
-        }
-        if let Some(message) = message {
-            self.1.send(message.to_vec())?;
-        }
-        Ok(())
-    }
-
-    async fn subscribe(&self) -> Result<Option<Messages>, StoreError> {
-        let next = async |mut it: broadcast::Receiver<_>| Some((it.recv().await.ok()?, it));
-        Ok(Some(Box::pin(futures_util::stream::unfold(self.1.subscribe(), next))))
-    }
-}
-
 #[test]
 fn a_read_between_the_halves_of_an_invalidation_does_not_refill_memory() {
     for has_broadcast in [false, true] {
         let store = MapStore::default();
         let builder = if has_broadcast {
-            Cache::builder().store(WithBroadcast(store.clone(), broadcast::Sender::new(64)))
+            Cache::builder()
+                .store(With(Extra::Broadcast(broadcast::Sender::new(64)), store.clone()))
         } else {
             store.builder()
         };
@@ -391,48 +416,13 @@ fn one_tag_invalidated_again_and_again_during_an_outage_does_not_become_a_clear(
     });
 }
 
-/// Its steps are atomic, since a `MapStore` without trouble never yields.
-struct WithLeases(MapStore);
-
-impl Store for WithLeases {
-    async fn get(&self, key: &str) -> Result<Option<Vec<u8>>, StoreError> {
-        self.0.get(key).await
-    }
-
-    async fn set(&self, key: &str, value: &[u8], lifetime: Duration) -> Result<(), StoreError> {
-        self.0.set(key, value, lifetime).await
-    }
-
-    async fn delete(&self, key: &str) -> Result<(), StoreError> {
-        self.0.delete(key).await
-    }
-
-    fn settings(&self) -> StoreSettings {
-        let mut settings = StoreSettings::default();
-        settings.lease = Some(secs(5));
-        settings
-    }
-
-    async fn try_lease(
-        &self,
-        key: &str,
-        owner: &[u8],
-        lifetime: Duration,
-    ) -> Result<bool, StoreError> {
-        let is_free = self.get(key).await?.is_none_or(|holder| holder == owner);
-        if is_free {
-            self.set(key, owner, lifetime).await?;
-        }
-        Ok(is_free)
-    }
-}
-
 #[test]
 fn processes_share_a_load_under_a_lease_and_do_not_take_turns_at_a_failure() {
     let store = MapStore::default();
     paused(async |_| {
         let db = Db::slow(1);
-        let caches = [(); 5].map(|()| Cache::builder().store(WithLeases(store.clone())).build());
+        let caches =
+            [(); 5].map(|()| Cache::builder().store(With(Extra::Leases, store.clone())).build());
         let all = |id| {
             futures_util::future::join_all(
                 caches.iter().map(|it| it.enter(user(&db, id))).collect::<Vec<_>>(),
@@ -453,7 +443,8 @@ fn processes_do_not_wait_for_a_load_whose_value_will_not_be_kept() {
     let store = MapStore::default();
     paused(async |_| {
         let db = Db::slow(1);
-        let [a, b] = [(); 2].map(|()| Cache::builder().store(WithLeases(store.clone())).build());
+        let [a, b] =
+            [(); 2].map(|()| Cache::builder().store(With(Extra::Leases, store.clone())).build());
         let both = async { tokio::join!(a.enter(read(&db)), b.enter(read(&db))) };
         assert_eq!((timed(both).await.1, db.reads()), (1, 2));
     });
