@@ -35,8 +35,8 @@ fn running() -> Option<Arc<Load>> {
     innermost().filter(|load| !load.has_ended())
 }
 
-/// Keeps the value for its own caller alone, as a false `cache_if` does, and the values of all
-/// enclosing loads too.
+/// Keeps the value or the error for its own caller alone, and those of all enclosing loads too.
+/// Callers that were waiting for it each run the body themselves.
 pub fn no_store() {
     if let Some(load) = innermost() {
         load.keep_private();

@@ -122,14 +122,14 @@ impl Load {
 
     /// For a nested call that got the failure of another's load.
     pub(crate) fn inherit_from_failed(&self, failed: &Self) {
-        let (marks, no_store) = {
-            let notes = failed.notes.lock();
-            (notes.marks.as_slice().to_vec(), notes.no_store)
-        };
+        let marks = failed.notes.lock().marks.as_slice().to_vec();
         self.inherit(&failed.function, &marks);
-        if no_store {
-            self.keep_private();
-        }
+    }
+
+    /// Whether its outcome, be that a value or an error, must not reach those who wait for it.
+    pub(crate) fn is_private(&self) -> bool {
+        let notes = self.notes.lock();
+        notes.no_store || notes.overdue
     }
 
     /// Keeps the values of this load and of those around it for their own caller.
@@ -220,7 +220,7 @@ impl Answer {
 #[derive(Clone)]
 pub(crate) enum Ending {
     Value(Answer),
-    /// There is a value, but it is for its own caller alone.
+    /// There is a value or an error, but it is for its own caller alone.
     Private,
     Failed {
         /// A copy of the error, if its type allows one.

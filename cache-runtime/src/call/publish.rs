@@ -260,7 +260,11 @@ impl Loading {
             errand.leave_empty_handed();
         }
         let spare = self.spare.take().filter(|_| coverable);
-        let failed = Ending::Failed { error, coverable, spare: spare.clone() };
+        let failed = if self.frame.load.is_private() {
+            Ending::Private
+        } else {
+            Ending::Failed { error, coverable, spare: spare.clone() }
+        };
         match verdict {
             Verdict::Cover | Verdict::Withhold => self.leave(Some(failed)),
             Verdict::Reject => self.drop_old_value(&call, failed),

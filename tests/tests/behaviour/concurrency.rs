@@ -270,6 +270,54 @@ fn no_store_in_a_failed_load_reaches_the_loads_around_its_waiters() {
     }
     paused(async |cache| {
         assert_eq!(tokio::join!(biased; inner(), outer()), (Err(0), false));
-        assert_eq!((cache.stats().total.failed_wait, cache.len()), (1, 0));
+        assert_eq!((cache.stats().total.failed, cache.len()), (2, 0));
+    });
+}
+
+#[test]
+fn an_error_after_no_store_is_not_handed_to_waiters() {
+    #[cached_query(ttl = "1m", skip(user))]
+    async fn direct(user: u8) -> Result<u8, u8> {
+        control::no_store();
+        wait(1.0).await;
+        Err(user)
+    }
+    #[cached_query(ttl = "1m", fallback, fallback_if = |_| false, skip(user))]
+    async fn nested(user: u8) -> Result<u8, u8> {
+        direct(user).await
+    }
+    paused(async |cache| {
+        let expected = vec![Err(1), Err(2), Err(3)];
+        assert_eq!(join_all((1..4).map(nested)).await, expected);
+        assert_eq!(timed(join_all((1..4).map(direct))).await, (expected, 2));
+        assert_eq!(cache.stats().total.failed_wait, 0);
+    });
+}
+
+#[test]
+fn an_error_built_on_what_a_scope_has_outlived_is_not_handed_to_waiters() {
+    #[cached_query(ttl = "1s", skip(db))]
+    async fn version(db: &Db) -> u64 {
+        db.read().await
+    }
+    #[cached_query(ttl = "1m", skip(db))]
+    async fn refusal(db: &Db) -> Result<u8, u64> {
+        let version = version(db).await;
+        wait(1.0).await;
+        Err(version)
+    }
+    paused(async |_| {
+        let db = Db::new();
+        let in_old_scope = scope(async {
+            version(&db).await;
+            db.write();
+            wait(10.0).await;
+            refusal(&db).await
+        });
+        let waiter = async {
+            wait(10.5).await;
+            refusal(&db).await
+        };
+        assert_eq!(tokio::join!(in_old_scope, waiter), (Err(0), Err(1)));
     });
 }
