@@ -58,6 +58,8 @@ pub(crate) struct Extra {
     pub(crate) refresh: u64,
     /// Built from something that only its own scope may still use.
     pub(crate) overdue: bool,
+    /// Built from a fallback, so what is built from it must be reloaded soon too.
+    pub(crate) provisional: bool,
     pub(crate) route: Option<Arc<Route>>,
 }
 
@@ -145,6 +147,10 @@ impl Meta {
     #[inline]
     pub(crate) fn warm(&self) -> Option<&Arc<Warm>> {
         self.extra.as_ref()?.warm.as_ref()
+    }
+
+    pub(crate) fn is_provisional(&self) -> bool {
+        self.extra.as_ref().is_some_and(|extra| extra.provisional)
     }
 
     /// Whether a scope is keeping it past the age that others would accept.

@@ -42,6 +42,8 @@ pub(crate) struct Notes {
     pub(crate) no_grace: bool,
     /// It used a value that only its own scope may still use.
     pub(crate) overdue: bool,
+    /// It used a fallback, or a value that was built from one.
+    pub(crate) provisional: bool,
     pub(crate) permit: Option<Arc<Permit>>,
     /// The loads of other callers that the calls nested in it are waiting for.
     awaited: Vec<Weak<Load>>,
@@ -199,9 +201,16 @@ impl Drop for Awaiting<'_> {
 pub(crate) struct Answer {
     pub(crate) entry: Arc<Entry>,
     pub(crate) current_at: Epoch,
+    /// It stands in for a value that could not be loaded, also when its scope gives it again.
+    pub(crate) is_fallback: bool,
 }
 
 impl Answer {
+    #[inline]
+    pub(crate) fn new(entry: Arc<Entry>, current_at: Epoch) -> Self {
+        Self { entry, current_at, is_fallback: false }
+    }
+
     /// Whether it has outlived every invalidation, those of its key included.
     #[inline(always)]
     pub(crate) fn holds(&self, hash: u64) -> bool {

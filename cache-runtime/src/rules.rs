@@ -2,6 +2,9 @@
 
 use std::time::Duration;
 
+/// The longest that a value is fresh if it was built from a fallback.
+pub(crate) const PROVISIONAL_TTL: Duration = Duration::from_secs(1);
+
 /// The options that the attributes, the function API and the response layer share.
 #[doc(hidden)]
 #[derive(Clone, Debug)]

@@ -30,6 +30,7 @@ pub(super) struct Draft {
     pub(super) marks: Vec<Mark>,
     pub(super) weight: usize,
     pub(super) overdue: bool,
+    pub(super) provisional: bool,
     pub(super) warm: Option<Arc<Warm>>,
 }
 
@@ -57,7 +58,7 @@ impl Call {
     }
 
     pub(super) fn meta(&self, load: &Load, draft: Draft) -> Meta {
-        let Draft { life, marks, weight, overdue, warm } = draft;
+        let Draft { life, marks, weight, overdue, provisional, warm } = draft;
         let local_ttl = self.rules.local_ttl.filter(|_| self.engine.tier.is_some());
         let keep_until = match local_ttl {
             Some(Duration::ZERO) => life.loaded_at,
@@ -79,6 +80,7 @@ impl Call {
             && keep_until == fresh_until
             && load.refresh == 0
             && !overdue
+            && !provisional
             && self.route.is_none();
         let extra = (!is_plain).then(|| Extra {
             marks,
@@ -89,6 +91,7 @@ impl Call {
             keep_until,
             refresh: load.refresh,
             overdue,
+            provisional,
             route: self.route.clone(),
         });
         Meta {

@@ -68,8 +68,10 @@ impl Loading {
     ) -> Option<Found> {
         let answers = wish.is_met_by(&copy);
         let (now, is_stale) = (copy.now, copy.now.time >= copy.fresh_until);
+        let is_fallback = now.time >= copy.fresh_until.plus(self.frame.call.rules.swr);
         let adopted = self.adopt(values, codec, copy);
         let answer = adopted.map_err(|cause| self.frame.call.fault(Phase::Read, cause)).ok()?;
+        let answer = Answer { is_fallback, ..answer };
         if !answers {
             self.spare = Some(answer);
             return None;
@@ -90,9 +92,10 @@ impl Loading {
             weight: call.weigh(values, &*value, weight_of(&marks))?,
             marks,
             overdue: false,
+            provisional: false,
             warm: self.warm.clone(),
         };
         let entry = (codec.store)(value, call.meta(load, draft))?;
-        Ok(Answer { entry, current_at: load.stamp() })
+        Ok(Answer::new(entry, load.stamp()))
     }
 }

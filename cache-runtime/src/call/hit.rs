@@ -82,7 +82,7 @@ fn in_request<T>(
     let current_at = engine.tags.last_key_at();
     in_memory(engine, key, |entry| Some((take(entry)?, Arc::clone(entry)))).map_break(|found| {
         let (value, entry) = found?;
-        request.remember(engine, key, 0, Answer { entry, current_at });
+        request.remember(engine, key, 0, Answer::new(entry, current_at));
         Some(value)
     })
 }

@@ -10,6 +10,7 @@ use crate::entry::{AnyValue, Entry};
 use crate::error::Error;
 use crate::load::{Answer, Ending};
 use crate::memory::Displaced;
+use crate::rules::PROVISIONAL_TTL;
 use crate::stats::{Counter, Phase};
 use crate::tier::{Landing, Reach, Written};
 
@@ -30,6 +31,7 @@ pub(crate) enum Verdict {
 struct Terms {
     weight: usize,
     overdue: bool,
+    provisional: bool,
     /// `None` keeps it out of the shared tiers.
     lifetime: Option<Duration>,
     grace: Duration,
@@ -62,7 +64,10 @@ impl Loading {
         // which matters when memory keeps no copy.
         let mut written = Ok(());
         if self.errand.is_some() {
-            let shared = terms.as_ref().and_then(|terms| Some((terms.lifetime?, terms.grace)));
+            // The stored format cannot say that a value is provisional, so another process would
+            // build a lasting one on it.
+            let shared = terms.as_ref().filter(|terms| !terms.provisional);
+            let shared = shared.and_then(|terms| Some((terms.lifetime?, terms.grace)));
             let value = shared.map(|(lifetime, grace)| Written {
                 value,
                 loaded: now,
@@ -96,7 +101,7 @@ impl Loading {
         now: Now,
     ) -> Result<Option<Terms>, Error> {
         let call = &self.frame.call;
-        let (chosen, overdue, grace, labels) = {
+        let (chosen, overdue, provisional, grace, labels) = {
             let notes = self.frame.load.notes.lock();
             if notes.marks.overflowed() {
                 return Err(Error::TooManyTags);
@@ -104,7 +109,7 @@ impl Loading {
                 return Ok(None);
             }
             let grace = if notes.no_grace { Duration::ZERO } else { call.rules.grace() };
-            (notes.ttl, notes.overdue, grace, weight_of(notes.marks.as_slice()))
+            (notes.ttl, notes.overdue, notes.provisional, grace, weight_of(notes.marks.as_slice()))
         };
         if now.time == Time::NEVER {
             return Err(Error::Panicked("the clock"));
@@ -115,8 +120,9 @@ impl Loading {
         let lifetime = call
             .rules
             .lifetime(values.is_none(value), chosen)
-            .filter(|_| !overdue && weight <= limit);
-        Ok(Some(Terms { weight, overdue, lifetime, grace }))
+            .filter(|_| !overdue && weight <= limit)
+            .map(|lifetime| if provisional { lifetime.min(PROVISIONAL_TTL) } else { lifetime });
+        Ok(Some(Terms { weight, overdue, provisional, lifetime, grace }))
     }
 
     async fn write_remote(&mut self, value: Option<Written<'_>>) -> Result<(), Error> {
@@ -136,7 +142,8 @@ impl Loading {
         terms: Option<Terms>,
     ) {
         let (call, load) = (&self.frame.call, &self.frame.load);
-        let entry = terms.as_ref().and_then(|&Terms { weight, overdue, lifetime, grace }| {
+        let entry = terms.as_ref().and_then(|terms| {
+            let &Terms { weight, overdue, provisional, lifetime, grace } = terms;
             let fresh_until = now.time.plus(lifetime.unwrap_or_default());
             let keep_until = lifetime.map_or(now.time, |_| fresh_until.plus(grace));
             let marks = load.notes.lock().marks.as_slice().to_vec();
@@ -146,6 +153,7 @@ impl Loading {
                 marks,
                 weight,
                 overdue,
+                provisional,
                 warm: lifetime.and_then(|_| self.warm.clone()),
             };
             values
@@ -153,7 +161,7 @@ impl Loading {
                 .map_err(|cause| call.fault(Phase::Write, cause))
                 .ok()
         });
-        let mut answer = entry.map(|entry| Answer { entry, current_at: load.stamp() });
+        let mut answer = entry.map(|entry| Answer::new(entry, load.stamp()));
         let shared = answer.clone().filter(|_| terms.is_some_and(|terms| !terms.overdue));
         let entry = answer.as_ref().map(|answer| &answer.entry);
         let current_at = self.settle(shared.map_or(Ending::Private, Ending::Value), entry, now);

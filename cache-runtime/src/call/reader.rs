@@ -72,7 +72,7 @@ impl Reader<'_> {
         let current_at = self.engine.tags.last_key_at();
         let entry =
             self.engine.memory.read(self.key.hash, |entry| entry.meta.is(self.key), Arc::clone)?;
-        Some(Answer { entry, current_at }).filter(|answer| self.may_use(answer))
+        Some(Answer::new(entry, current_at)).filter(|answer| self.may_use(answer))
     }
 
     #[inline]
@@ -92,9 +92,10 @@ impl Reader<'_> {
             return Some(Found::new(answer, Counter::Local));
         }
         let late = time.since(meta.fresh_until());
-        let how = if late < rules.swr { Counter::Stale } else { Counter::FallbackFirst };
+        let is_fallback = late >= rules.swr;
+        let how = if is_fallback { Counter::FallbackFirst } else { Counter::Stale };
         (time < meta.keep_until() && late < rules.stale_window() && may_be_stale)
-            .then(|| Found { is_stale: true, ..Found::new(answer, how) })
+            .then(|| Found { is_stale: true, ..Found::new(Answer { is_fallback, ..answer }, how) })
     }
 
     /// The last good value, from memory or else `spare`, if it is young enough to cover an error.
@@ -114,6 +115,7 @@ impl Reader<'_> {
             let meta = &answer.entry.meta;
             meta.time(now) < meta.keep_until().min(meta.fresh_until().plus(rules.fallback))
         })?;
+        let answer = Answer { is_fallback: true, ..answer };
         Some(Found { covers_an_error: true, ..Found::new(answer, how) })
     }
 
@@ -132,6 +134,9 @@ impl Reader<'_> {
             parent.inherit(&meta.function, meta.marks());
             if how == Counter::Scope && meta.is_overdue(&self.engine.clock) {
                 parent.chain().for_each(|load| load.notes.lock().overdue = true);
+            }
+            if answer.is_fallback || meta.is_provisional() {
+                parent.chain().for_each(|load| load.notes.lock().provisional = true);
             }
         }
         if how != Counter::Scope {

@@ -1,7 +1,7 @@
 //! `fallback` and its refinements.
 
-use behaviour_tests::{Db, Down, paused, paused_with, timed, wait};
-use cache_runtime::{Cache, cached_query, refresh, spawn};
+use behaviour_tests::{Db, Down, MapStore, paused, paused_with, timed, wait};
+use cache_runtime::{Cache, cached_query, refresh, scope, spawn};
 use futures_util::future::join_all;
 
 #[cached_query(ttl = "10s", fallback = "1m", skip(db))]
@@ -129,5 +129,101 @@ fn entries_kept_only_as_a_fallback_have_a_cap_of_their_own() {
             10
         );
         assert_eq!((cache.clear_stale(), cache.len()), (10, 50));
+    });
+}
+
+#[cached_query(ttl = "1h", skip(db))]
+async fn page(db: &Db) -> Result<u64, Down> {
+    read(db.clone(), 0).await
+}
+
+/// Leaves `read` with the value 0 as its fallback, while the truth is 1.
+async fn begin_outage(db: &Db, read: impl Future) {
+    read.await;
+    db.write();
+    db.set_down(true);
+    wait(11.0).await;
+}
+
+async fn end_outage(db: &Db) {
+    db.set_down(false);
+    wait(1.0).await;
+}
+
+#[test]
+fn a_value_built_from_a_fallback_lasts_a_second() {
+    paused(async |_| {
+        let db = Db::new();
+        begin_outage(&db, read(db.clone(), 0)).await;
+        assert_eq!(page(&db).await, Ok(0));
+        wait(0.9).await;
+        assert_eq!((page(&db).await, db.reads()), (Ok(0), 2));
+        end_outage(&db).await;
+        assert_eq!(page(&db).await, Ok(1));
+        db.write();
+        wait(3000.0).await;
+        assert_eq!(page(&db).await, Ok(1), "the new value has the whole `ttl`");
+    });
+}
+
+#[test]
+fn a_fallback_never_lengthens_what_is_built_from_it() {
+    #[cached_query(ttl = "100ms", skip(db))]
+    async fn brief(db: &Db) -> Result<u64, Down> {
+        read(db.clone(), 0).await
+    }
+    paused(async |_| {
+        let db = Db::new();
+        begin_outage(&db, read(db.clone(), 0)).await;
+        assert_eq!(brief(&db).await, Ok(0));
+        db.set_down(false);
+        wait(0.1).await;
+        assert_eq!(brief(&db).await, Ok(1));
+    });
+}
+
+#[test]
+fn a_fallback_counts_when_it_comes_through_a_scope_or_another_entry() {
+    #[cached_query(ttl = "1h", skip(db))]
+    async fn site(db: &Db) -> Result<u64, Down> {
+        page(db).await
+    }
+    paused(async |_| {
+        let db = Db::new();
+        begin_outage(&db, read(db.clone(), 0)).await;
+        let in_scope = scope(async { (read(db.clone(), 0).await, page(&db).await) });
+        assert_eq!((in_scope.await, site(&db).await), ((Ok(0), Ok(0)), Ok(0)));
+        end_outage(&db).await;
+        assert_eq!(site(&db).await, Ok(1));
+    });
+}
+
+#[test]
+fn a_fallback_counts_under_fallback_first_in_every_process() {
+    #[cached_query(ttl = "10s", fallback = "1m", fallback_first, remote, skip(db))]
+    async fn inner(db: Db) -> Result<u64, Down> {
+        db.try_read().await
+    }
+    #[cached_query(ttl = "1h", remote, skip(db))]
+    async fn middle(db: &Db) -> Result<u64, Down> {
+        inner(db.clone()).await
+    }
+    #[cached_query(ttl = "1h", skip(db))]
+    async fn outer(db: &Db) -> Result<u64, Down> {
+        middle(db).await
+    }
+    let store = MapStore::default();
+    paused_with(store.builder(), async |_| {
+        let (db, other) = (Db::new(), store.cache());
+        let both = async || (outer(&db).await, other.enter(outer(&db)).await);
+        begin_outage(&db, inner(db.clone())).await;
+        assert_eq!(both().await, (Ok(0), Ok(0)));
+        wait(0.1).await;
+        end_outage(&db).await;
+        // These calls start the refreshes.
+        assert_eq!(outer(&db).await, Ok(0));
+        other.enter(inner(db.clone())).await.unwrap();
+        wait(1.0).await;
+        assert_eq!(both().await, (Ok(1), Ok(1)));
     });
 }

@@ -15,6 +15,7 @@ use super::reply::{Reply, age_of, varies_by};
 use super::request::has_credentials;
 use crate::context::Context;
 use crate::error::{Error, guard};
+use crate::rules::PROVISIONAL_TTL;
 
 /// The greatest `max-age` that the layer announces.
 const YEAR: Duration = Duration::from_hours(365 * 24);
@@ -110,6 +111,7 @@ impl ResponseCacheLayer {
         let load = Context::current().load?;
         let mut notes = load.notes.lock();
         let lifetime = notes.ttl.or(self.rules.ttl)?.min(own_lifetime.unwrap_or(Duration::MAX));
+        let lifetime = if notes.provisional { lifetime.min(PROVISIONAL_TTL) } else { lifetime };
         notes.ttl = Some(lifetime);
         // These forbid a stale answer (RFC 9111, 4.2.4).
         notes.no_grace = ["must-revalidate", "proxy-revalidate", "s-maxage"]
