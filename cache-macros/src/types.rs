@@ -77,6 +77,12 @@ pub(crate) struct Contents {
     heads: Vec<(Ident, bool)>,
 }
 
+impl Contents {
+    pub(crate) fn names(&self, parameter: &Ident) -> bool {
+        self.heads.iter().any(|(head, _)| head == parameter)
+    }
+}
+
 pub(crate) fn contents(ty: &Type) -> Contents {
     let mut contents = Contents::default();
     contents.visit_type(ty);

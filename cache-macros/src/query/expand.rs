@@ -79,7 +79,17 @@ impl Query<'_> {
                 .map(|block| &block.id)
                 .map(|id| code!(::core::concat!(::core::module_path!(), #id))),
         );
-        code!(#runtime::Site { name: #name, prefix: #prefix, block: #block })
+        let has_generic_inputs = self.has_generic_inputs();
+        code!(#runtime::Site { name: #name, prefix: #prefix, block: #block, has_generic_inputs: #has_generic_inputs })
+    }
+
+    fn has_generic_inputs(&self) -> bool {
+        let own = self.function.item.sig.generics.type_params().map(|it| &it.ident);
+        let parameters: Vec<_> =
+            own.chain(self.block.iter().flat_map(|block| &block.type_parameters)).collect();
+        self.function.inputs.iter().map(|input| types::contents(&input.ty)).any(|contents| {
+            contents.has_impl_trait || parameters.iter().any(|name| contents.names(name))
+        })
     }
 
     /// Statements that write the key, with `self` going by the name `receiver`.

@@ -24,7 +24,7 @@ use crate::context::Context;
 use crate::engine::{Engine, Handle, Landings, Target};
 use crate::entry::Route;
 use crate::error::Error;
-use crate::function::{Function, Origin};
+use crate::function::{Function, Origin, Siblings};
 use crate::key::OwnedKey;
 use crate::limit::Limit;
 use crate::load::{Flights, Load};
@@ -111,8 +111,11 @@ impl Call {
                 prefixes.find(|label| label.kind == Kind::Prefix).map_or("", |label| &label.text);
             tier.address(prefix, function.remote_name(), function.key(&key.words))
         });
+        let untyped = address.as_ref().and(key.as_ref());
+        let untyped = untyped.and_then(|key| function.untyped_label(&key.words));
         let marks = address
             .into_iter()
+            .chain(untyped)
             .chain(labels)
             .map(|label| Mark::new(engine.tags.record(label)))
             .collect();
@@ -179,15 +182,30 @@ impl Call {
         self.marks.first().map(|mark| &mark.record.label).filter(|label| label.kind == Kind::Call)
     }
 
+    /// The instances of its function, if they differ in the types of their arguments.
+    fn instances(&self) -> Option<Siblings> {
+        self.function.siblings.filter(|siblings| matches!(siblings, Siblings::Site(_)))
+    }
+
+    /// What the store and other processes know this call by. None in a cache without a store.
+    fn remote_labels(&self) -> Vec<Label> {
+        let Some((address, key)) = self.address().zip(self.key.as_ref()) else { return Vec::new() };
+        [address.clone()].into_iter().chain(self.function.untyped_label(&key.words)).collect()
+    }
+
     /// Queues the remote half of this call's invalidation, if the cache has a store.
     fn invalidate_remote(&self, reach: Reach) -> Option<Landing> {
-        Some(self.engine.tier.as_deref()?.invalidate(vec![self.address()?.clone()], reach))
+        let tier = self.engine.tier.as_deref().filter(|_| self.address().is_some())?;
+        Some(tier.invalidate(self.remote_labels(), reach))
     }
 
     /// What drops this call from every tier.
     pub(crate) fn targets(&self) -> Vec<Target> {
-        let address = self.address().cloned().map(Target::Label);
-        address.into_iter().chain(self.key.clone().map(Target::Key)).collect()
+        let local = self.key.clone().map(|key| match self.instances() {
+            Some(instances) => Target::SiblingKeys(instances, key.words),
+            None => Target::Key(key),
+        });
+        self.remote_labels().into_iter().map(Target::Label).chain(local).collect()
     }
 
     /// Drops this call from every tier, now or when its transaction ends.

@@ -203,6 +203,9 @@ impl Loading {
             // Another query may be loading this key for all requests.
             drop(engine.flights(key.hash).annul(key.hash, key, || {}));
         }
+        if let Some(instances) = call.instances().filter(|_| is_refresh) {
+            engine.invalidate_siblings(instances, &key.words, Some(key.kind));
+        }
         if engine.tags.is_doubted(load.stamp()) {
             // Keeps the value from lasting in the scopes of this load's callers.
             engine.tags.invalidate_key(key.hash);

@@ -1,10 +1,12 @@
 //! Applying invalidations, here and in the remote tier.
 
+use std::any::TypeId;
 use std::sync::Arc;
 
 use super::Engine;
 use crate::entry::{Entry, Meta};
 use crate::error::Error;
+use crate::function::Siblings;
 use crate::key::{KeyRef, KeyWords, OwnedKey};
 use crate::memory::Displaced;
 use crate::tags::{Epoch, Kind, Label};
@@ -18,9 +20,9 @@ pub(crate) enum Target {
     Label(Label),
     /// One call in this process. Elsewhere it goes by a label of [`Kind::Call`].
     Key(OwnedKey),
-    /// One key of the function API, with values of any type. Which types there are is looked up
-    /// only when this applies, since a transaction may see the first query of a type.
-    FamilyKey(&'static str, KeyWords),
+    /// One key of each of these functions. Which there are is looked up only when this applies,
+    /// since a transaction may see the first call of one.
+    SiblingKeys(Siblings, KeyWords),
     /// Every entry whose load began at this epoch or later, and every load in flight.
     LoadedSince(Epoch),
 }
@@ -72,10 +74,8 @@ impl Engine {
             match target {
                 Target::Label(label) => self.invalidate_label(label),
                 Target::Key(key) => self.invalidate_key(key),
-                Target::FamilyKey(family, words) => {
-                    for kind in self.functions.kinds_of(family) {
-                        self.invalidate_key(&KeyRef::new(kind, words).to_owned());
-                    }
+                Target::SiblingKeys(siblings, words) => {
+                    self.invalidate_siblings(*siblings, words, None);
                 }
                 Target::LoadedSince(_) => {}
             }
@@ -95,6 +95,17 @@ impl Engine {
         match tokio::runtime::Handle::try_current() {
             Ok(runtime) if !few => drop(runtime.spawn_blocking(free)),
             _ => free(),
+        }
+    }
+
+    pub(crate) fn invalidate_siblings(
+        &self,
+        siblings: Siblings,
+        words: &[u64],
+        except: Option<TypeId>,
+    ) {
+        for kind in self.functions.kinds_of(siblings).into_iter().filter(|&it| Some(it) != except) {
+            self.invalidate_key(&KeyRef::new(kind, words).to_owned());
         }
     }
 

@@ -27,6 +27,18 @@ pub struct Site {
     pub prefix: Option<&'static str>,
     /// Names the `#[cache_proxy]` block, if `concurrency` is the block's.
     pub block: Option<&'static str>,
+    /// Whether callers choose the type of an argument, as they do for `impl Executor`. Each choice
+    /// has its own values, but an invalidation of the call is meant for them all.
+    pub has_generic_inputs: bool,
+}
+
+/// Functions for which one key is one call, though each has a value of its own.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum Siblings {
+    /// One for each type of value.
+    Family(&'static str),
+    /// One for each type of argument, by the address of their [`Site`].
+    Site(usize),
 }
 
 /// Where a call comes from.
@@ -63,6 +75,7 @@ pub(crate) struct Function {
     pub(crate) tally: Arc<Tally>,
     /// For an [`Origin::Runtime`], where one key can hold a value of each type.
     pub(crate) family: Option<(&'static str, &'static str)>,
+    pub(crate) siblings: Option<Siblings>,
     /// Whether `identity` is this function's alone, as the remote store needs.
     pub(crate) is_unique: bool,
     /// The tasks of `bg_update`, whose type belongs to a higher layer.
@@ -88,6 +101,12 @@ impl Function {
 
     pub(crate) fn key(&self, words: &[u64]) -> Key {
         Key::new(&self.identity, words)
+    }
+
+    /// How the store and other processes name a call, whatever the types of its arguments.
+    pub(crate) fn untyped_label(&self, words: &[u64]) -> Option<Label> {
+        matches!(self.siblings, Some(Siblings::Site(_)))
+            .then(|| Label::new(Kind::Group, Key::new(self.name(), words).hex()))
     }
 
     pub(crate) fn name(&self) -> &str {
@@ -146,6 +165,7 @@ impl Functions {
             tags: Arc::clone(&self.tags),
             tally: self.recorder.tally(name),
             family: None,
+            siblings: None,
             is_unique: true,
             pollers: Mutex::default(),
             identity,
@@ -167,6 +187,7 @@ impl Functions {
                     prefix: site
                         .prefix
                         .map(|prefix| self.tags.record(Label::new(Kind::Prefix, prefix))),
+                    siblings: site.has_generic_inputs.then_some(Siblings::Site(address)),
                     is_unique: owns_name && known.identities.insert(identity.clone()),
                     ..function(
                         &name,
@@ -181,6 +202,7 @@ impl Functions {
                 let name = if known.runtime_names < MAX_RUNTIME_NAMES { name } else { family };
                 let function = Arc::new(Function {
                     family: Some((family, value_type)),
+                    siblings: Some(Siblings::Family(family)),
                     ..function(name, family.into(), LimitOwner::Name(name.into()))
                 });
                 known.runtime_names += 1;
@@ -201,12 +223,13 @@ impl Functions {
         )
     }
 
-    /// The kinds, one for each type of value, that a family has been used with.
-    pub(crate) fn kinds_of(&self, family: &str) -> Vec<TypeId> {
+    /// The kinds of those `siblings` that have been used.
+    pub(crate) fn kinds_of(&self, siblings: Siblings) -> Vec<TypeId> {
         let known = self.known.read();
         let samples = known.runtime.values().filter_map(|by_name| by_name.values().next());
         samples
-            .filter(|function| function.remote_name() == family)
+            .chain(known.attributes.values())
+            .filter(|function| function.siblings == Some(siblings))
             .map(|function| function.kind)
             .collect()
     }

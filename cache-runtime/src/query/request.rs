@@ -9,7 +9,7 @@ use crate::background::{Cloning, Detach, Detached, KeyCheck};
 use crate::call::{Call, Shape};
 use crate::engine::Target;
 use crate::error::Error;
-use crate::function::Origin;
+use crate::function::{Origin, Siblings};
 use crate::key::{Key, KeyWords, KeyWriter, Parts};
 use crate::read::{self, Caller};
 use crate::stats::Phase;
@@ -96,7 +96,7 @@ impl Request<'_> {
         Ok(address
             .map(Target::Label)
             .into_iter()
-            .chain([Target::FamilyKey(F::NAME, KeyWords::new(words))])
+            .chain([Target::SiblingKeys(Siblings::Family(F::NAME), KeyWords::new(words))])
             .collect())
     }
 }

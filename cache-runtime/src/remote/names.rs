@@ -90,7 +90,7 @@ impl Keys {
             }
             Kind::Prefix => "{m}:prefix:",
             Kind::Tag => "{m}:tag:",
-            Kind::Uri => "{m}:uri:",
+            Kind::Group => "{m}:uri:",
         };
         self.text.push_str(kind);
         self.text.extend(utf8_percent_encode(&label.text, ESCAPED_BUT_COLON));
@@ -130,7 +130,7 @@ pub(super) fn unique() -> u64 {
     std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), 0)
 }
 
-const KINDS: [Kind; 5] = [Kind::All, Kind::Prefix, Kind::Tag, Kind::Call, Kind::Uri];
+const KINDS: [Kind; 5] = [Kind::All, Kind::Prefix, Kind::Tag, Kind::Call, Kind::Group];
 
 pub(super) fn kind_number(kind: Kind) -> u8 {
     (0..).zip(KINDS).find_map(|(number, it)| (it == kind).then_some(number)).unwrap_or_default()

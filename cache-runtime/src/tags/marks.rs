@@ -33,7 +33,7 @@ impl Mark {
 
     /// Whether the entries built from this mark's carrier get it too.
     pub(crate) fn bubbles(&self) -> bool {
-        !matches!(self.record.label.kind, Kind::Call | Kind::Uri)
+        !matches!(self.record.label.kind, Kind::Call | Kind::Group)
     }
 }
 

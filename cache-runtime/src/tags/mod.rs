@@ -36,9 +36,9 @@ pub(crate) enum Kind {
     Tag,
     /// One call, by its remote key: how other processes name it.
     Call,
-    /// The responses for one URI, or for one request.
-    #[cfg_attr(not(any(feature = "http", feature = "remote")), expect(dead_code))]
-    Uri,
+    /// A few calls, by a digest: the responses for one URI or one request, or one call of a generic
+    /// function with each type of argument.
+    Group,
 }
 
 /// The name of something that can be invalidated.

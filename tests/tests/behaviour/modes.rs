@@ -312,3 +312,26 @@ fn a_call_does_not_wait_for_a_load_that_it_could_not_use() {
         });
     }
 }
+
+#[test]
+fn invalidate_and_refresh_reach_a_call_with_every_type_of_argument() {
+    #[cached_query(ttl = "1h", skip(db))]
+    async fn by_id(db: impl std::borrow::Borrow<Db>, id: u64) -> u64 {
+        db.borrow().read().await + id
+    }
+    paused(async |_| {
+        let db = Db::new();
+        let both = async |id| (by_id(&db, id).await, by_id(db.clone(), id).await);
+        scope(async {
+            assert_eq!((both(10).await, both(20).await, db.reads()), ((10, 10), (20, 20), 4));
+            db.write();
+            invalidate(by_id(Box::new(db.clone()), 10)).await.unwrap();
+            assert_eq!((both(10).await, both(20).await), ((11, 11), (20, 20)));
+            db.write();
+            refresh(by_id(&db, 10)).await;
+            db.write();
+            assert_eq!((both(10).await, both(20).await), ((12, 13), (20, 20)));
+        })
+        .await;
+    });
+}

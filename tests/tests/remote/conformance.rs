@@ -75,6 +75,32 @@ async fn each_kind_of_invalidation_reaches_the_store_and_spares_the_rest(pair: &
     assert_eq!(both().await, (6, 6));
 }
 
+async fn a_call_is_dropped_for_every_type_of_argument(pair: &Pair) {
+    #[cached_query(ttl = "1m", remote(local_ttl = "0s"), skip(db))]
+    async fn stored(db: impl std::borrow::Borrow<Db>, id: u64) -> u64 {
+        db.borrow().read().await + id
+    }
+    #[cached_query(ttl = "1m", skip(db))]
+    async fn in_memory<D: std::borrow::Borrow<Db>>(db: D) -> u64 {
+        db.borrow().read().await
+    }
+    let Pair { a, b, db, has_broadcast } = pair;
+    let all = async || {
+        catch_up(pair).await;
+        b.enter(async { (stored(db, 10).await, stored(db, 20).await, in_memory(db).await) }).await
+    };
+    assert_eq!(all().await, (10, 20, 0));
+    db.write();
+    a.enter(invalidate(stored(db.clone(), 10))).await.unwrap();
+    a.enter(invalidate(in_memory(db.clone()))).await.unwrap();
+    let heard = u64::from(*has_broadcast);
+    assert_eq!(all().await, (11, 20, heard));
+    db.write();
+    a.enter(refresh(stored(db.clone(), 10))).await;
+    db.write();
+    assert_eq!((all().await, b.enter(stored(db.clone(), 10)).await), ((13, 20, heard), 12));
+}
+
 async fn a_match_of_a_predicate_is_dropped_from_the_store(Pair { a, b, db, .. }: &Pair) {
     a.enter(crate::copied(db)).await;
     db.write();
@@ -276,6 +302,7 @@ macro_rules! on_every_store {
 on_every_store!(
     a_value_that_one_loads_is_a_hit_for_the_other,
     each_kind_of_invalidation_reaches_the_store_and_spares_the_rest,
+    a_call_is_dropped_for_every_type_of_argument,
     a_match_of_a_predicate_is_dropped_from_the_store,
     bubbled_and_added_tags_are_stored,
     a_load_that_another_process_invalidated_is_never_served_from_the_store,

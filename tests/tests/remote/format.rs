@@ -160,3 +160,24 @@ fn version_1_is_what_is_written() {
         }
     });
 }
+
+#[test]
+fn an_entry_without_the_label_for_all_types_of_argument_opens() {
+    #[cached_query(ttl = "forever", remote, skip(name))]
+    async fn generic(name: impl Into<String>) -> String {
+        name.into()
+    }
+    let store = MapStore::default();
+    paused_with(store.builder(), async |cache| {
+        store.cache().enter(generic("stored")).await;
+        let (key, entry) = store.entry();
+        // The label comes second, after the call's, and its text is a digest in hex.
+        let (start, end) = (48 + 13, 48 + 13 + 13 + 64);
+        assert_eq!(entry[start], 4);
+        let body = [&entry[20..44], &[entry[44] - 1], &entry[45..start], &entry[end..]].concat();
+        store.put(&key, &seal(&key, &body));
+        assert_eq!((generic("loaded").await, cache.stats().total.errors), ("stored".into(), 0));
+        cache_runtime::invalidate(generic("")).await.unwrap();
+        assert_eq!(generic("loaded").await, "loaded");
+    });
+}

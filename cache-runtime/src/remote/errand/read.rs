@@ -127,8 +127,11 @@ impl<S: Store> Errand<S> {
                 Some(listed) if stands(marker.as_ref(), listed) => {
                     Mark::at(Arc::clone(record), listed.version)
                 }
-                // Another process has guarded the write.
-                None if record.label.kind == Kind::Call && self.typed_key.is_none() => {
+                // An attribute's entry may do without these: the first if its write was guarded,
+                // and the second if it is from a release that did not have that label.
+                None if matches!(record.label.kind, Kind::Call | Kind::Group)
+                    && self.typed_key.is_none() =>
+                {
                     Mark::new(Arc::clone(record))
                 }
                 _ => return None,

@@ -157,7 +157,7 @@ impl ResponseCacheLayer {
     /// What all responses for the request's URI carry, or for the `key` that stands in for it.
     pub(super) fn uri_label(&self, parts: &Parts) -> Result<Label, Error> {
         digest(|key| self.write_resource(parts, key))
-            .map(|digest| Label::new(Kind::Uri, digest.to_string()))
+            .map(|digest| Label::new(Kind::Group, digest.to_string()))
     }
 
     /// All that the request says about its answer.
@@ -206,6 +206,6 @@ impl ResponseCacheLayer {
     /// What all responses for the request carry, whichever of its fields they vary by.
     pub(super) fn request_label(&self, parts: &Parts, body: &[u8]) -> Result<Label, Error> {
         digest(|key| self.write_request(parts, body, key))
-            .map(|digest| Label::new(Kind::Uri, digest.to_string()))
+            .map(|digest| Label::new(Kind::Group, digest.to_string()))
     }
 }
