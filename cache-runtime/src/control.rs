@@ -24,7 +24,7 @@ use std::time::Duration;
 
 use crate::context::Context;
 use crate::key::Key;
-use crate::load::Load;
+use crate::load::{Load, Role};
 use crate::tags::{Kind, Label, Mark};
 
 fn innermost() -> Option<Arc<Load>> {
@@ -68,5 +68,5 @@ pub fn key() -> Option<Key> {
 
 /// Whether the body is running in the background, for `swr`, `fallback_first` or `bg_update`.
 pub fn is_revalidating() -> bool {
-    running().is_some_and(|load| load.background)
+    running().is_some_and(|load| load.role == Role::Background)
 }

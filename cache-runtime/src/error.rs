@@ -59,6 +59,11 @@ pub enum Error {
     /// A value could not be written to the remote store, or its bytes could not be read back.
     #[error("{0}")]
     Codec(&'static str),
+    /// The audit has no way to compare a function's values, and leaves it out.
+    #[error(
+        "the value is not audited, as it cannot be compared; derive `PartialEq`, `Serialize` or `Debug` for it, give a query `compare`, or set `audit = false`"
+    )]
+    NotComparable,
     /// The remote store failed.
     #[error("the remote store failed: {0}")]
     Store(Arc<dyn std::error::Error + Send + Sync>),

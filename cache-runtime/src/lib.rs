@@ -30,6 +30,7 @@
 //! | Cache per request | [`scope()`], [`web`] |
 //! | Change how the calls in a future behave | [`refresh`], [`bypass`], [`peek`], [`invalidate`] |
 //! | Decide from inside a body | [`control`] |
+//! | Check cached values against the truth | [`CacheBuilder::audit`] |
 //! | Do without macros | [`query`] |
 //!
 //! # Promises
@@ -42,7 +43,8 @@
 //! 3. **Invalidation is final.** Once it has returned, no call that starts in this process gets a
 //!    value that it covers and whose load began before it.
 //! 4. **The cache never breaks a call.** If a key, codec, store or callback fails or panics, the
-//!    call runs as if uncached, and the fault is reported as an [`Event`].
+//!    call runs as if uncached, and the fault is reported as an [`Event`]. The one exception is
+//!    `CACHE_AUDIT=panic`, which is for tests.
 //! 5. **What the cache holds is bounded**: entries, bytes as weighed, scopes, tag records, queues
 //!    and background work.
 //! 6. **The signature stays as written**, and so do docs, attributes, drop order and `Send`.
@@ -65,7 +67,9 @@
 #![cfg_attr(docsrs, feature(doc_cfg))]
 
 // Plain values.
+mod audit;
 mod clock;
+mod compare;
 mod error;
 mod key;
 mod rules;

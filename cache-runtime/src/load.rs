@@ -14,6 +14,14 @@ use crate::limit::{Limit, Permit};
 use crate::sync::Mutex;
 use crate::tags::{Epoch, Mark, Marks};
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Role {
+    Foreground,
+    Background,
+    /// Its value is only compared, so nothing that it picks up reaches the loads around it.
+    Audit,
+}
+
 pub(crate) struct Load {
     pub(crate) function: Arc<Function>,
     /// `None` if the arguments could not be encoded.
@@ -21,7 +29,7 @@ pub(crate) struct Load {
     stamp: AtomicU64,
     /// The `refresh` that it runs under, or zero.
     pub(crate) refresh: u64,
-    pub(crate) background: bool,
+    pub(crate) role: Role,
     parent: Option<Arc<Load>>,
     /// A task that the body spawned may outlive it, and must not act on it then.
     ended: AtomicBool,
@@ -55,7 +63,7 @@ impl Load {
         key: Option<OwnedKey>,
         parent: Option<&Arc<Self>>,
         refresh: u64,
-        background: bool,
+        role: Role,
     ) -> Self {
         let parent = std::iter::successors(parent, |load| load.parent.as_ref())
             .find(|load| !load.has_ended());
@@ -64,7 +72,7 @@ impl Load {
             function,
             key,
             refresh,
-            background,
+            role,
             parent: parent.cloned(),
             ended: AtomicBool::new(false),
             notes: Mutex::default(),
@@ -104,12 +112,21 @@ impl Load {
             .filter(|load| !load.has_ended())
     }
 
+    /// Those of the [`chain`](Self::chain) whose values are built from what this load uses.
+    pub(crate) fn dependents(&self) -> impl Iterator<Item = &Self> {
+        let mut is_cut_off = false;
+        self.chain()
+            .take_while(move |load| !std::mem::replace(&mut is_cut_off, load.role == Role::Audit))
+    }
+
     /// Gives this load and those around it the marks of `function`'s cache. They go up at once,
     /// and not when the load ends, so that a caller never joins a load that is already covered,
     /// and so that they survive a failure which an outer body handles.
     pub(crate) fn inherit(&self, function: &Function, marks: &[Mark]) {
         let prefix = function.prefix.clone().map(Mark::new);
-        for load in self.chain().filter(|load| Arc::ptr_eq(&load.function.tags, &function.tags)) {
+        for load in
+            self.dependents().filter(|load| Arc::ptr_eq(&load.function.tags, &function.tags))
+        {
             let mut notes = load.notes.lock();
             let mut changed = !std::mem::replace(&mut notes.composed, true);
             for mark in prefix.iter().chain(marks).filter(|mark| mark.bubbles()) {
@@ -136,7 +153,7 @@ impl Load {
 
     /// Keeps the values of this load and of those around it for their own caller.
     pub(crate) fn keep_private(&self) {
-        self.chain().for_each(|load| load.notes.lock().no_store = true);
+        self.dependents().for_each(|load| load.notes.lock().no_store = true);
     }
 
     /// Whether no invalidation since it began covers it, as far as its marks are known yet.

@@ -21,6 +21,7 @@ pub struct Rules {
     pub max_wait: Duration,
     /// Set only together with `remote`.
     pub local_ttl: Option<Duration>,
+    pub audit: bool,
 }
 
 #[doc(hidden)]
@@ -36,6 +37,7 @@ impl Rules {
         concurrency: None,
         max_wait: Duration::from_secs(30),
         local_ttl: None,
+        audit: true,
     };
 
     /// Whether an option is set that concerns only values which are shared between requests.

@@ -52,6 +52,10 @@ pub(crate) trait Tier: Send + Sync {
 
     fn invalidate(&self, labels: Vec<Label>, reach: Reach) -> Landing;
 
+    /// Applies the invalidations of other processes that are on their way here. `true` if an entry
+    /// with these marks may be covered by one that this process cannot have been told of.
+    fn may_be_invalidated(&self, marks: Vec<Mark>) -> BoxFuture<'_, bool>;
+
     /// One more attempt at all queued invalidations.
     fn flush(&self) -> Option<Landing>;
 }

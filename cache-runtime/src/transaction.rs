@@ -4,18 +4,18 @@ use std::sync::Arc;
 
 use ahash::HashSet;
 
-use crate::engine::{Engine, Landings, Target};
+use crate::engine::{Deferred, Engine, Landings, Target};
 use crate::sync::Mutex;
 use crate::tags::Label;
 
 /// More deferred invalidations than this become one `clear`.
 const MAX_DEFERRED: usize = 65_536;
 
-type Deferred = Vec<(Arc<Engine>, HashSet<Target>)>;
+type ByCache = Vec<(Arc<Engine>, Arc<Deferred>)>;
 
 pub(crate) struct Transaction {
     /// `None` once it has ended, which a task that it spawned may live to see.
-    deferred: Mutex<Option<Deferred>>,
+    deferred: Mutex<Option<ByCache>>,
     outer: Option<Arc<Transaction>>,
 }
 
@@ -30,10 +30,14 @@ pub(crate) fn invalidate(
         let Some(deferred) = deferred.as_mut() else { continue };
         let known = deferred.iter().position(|(known, _)| Arc::ptr_eq(known, engine));
         let position = known.unwrap_or_else(|| {
-            deferred.push((Arc::clone(engine), HashSet::default()));
+            let waiting = Arc::default();
+            if engine.settings.audit.is_on() {
+                engine.open_writes.add(&waiting);
+            }
+            deferred.push((Arc::clone(engine), waiting));
             deferred.len() - 1
         });
-        let waiting = &mut deferred[position].1;
+        let mut waiting = deferred[position].1.lock();
         waiting.extend(targets);
         if waiting.len() > MAX_DEFERRED {
             *waiting = HashSet::from_iter([Target::Label(Label::all())]);
@@ -54,12 +58,10 @@ impl Open {
     pub(crate) fn end(&self) -> Landings {
         let deferred = self.0.deferred.lock().take();
         let mut landings = Landings::default();
-        for (engine, targets) in deferred.into_iter().flatten() {
-            landings.add(invalidate(
-                self.0.outer.as_deref(),
-                &engine,
-                targets.into_iter().collect(),
-            ));
+        for (engine, waiting) in deferred.into_iter().flatten() {
+            // A copy, as the audit must see them until they have been applied.
+            let targets = waiting.lock().iter().cloned().collect();
+            landings.add(invalidate(self.0.outer.as_deref(), &engine, targets));
         }
         landings
     }

@@ -1,6 +1,7 @@
 //! What the tests share.
 
 pub mod heap;
+mod log;
 mod map_store;
 
 use std::sync::Arc;
@@ -13,6 +14,7 @@ use proptest::test_runner::{Config as ProptestConfig, RngSeed};
 use tokio::sync::broadcast::Receiver;
 use tokio::sync::broadcast::error::TryRecvError;
 
+pub use self::log::warnings;
 pub use self::map_store::{MapStore, Trouble, seal};
 
 pub fn secs(seconds: u64) -> Duration {

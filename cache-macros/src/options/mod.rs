@@ -46,6 +46,7 @@ pub(crate) struct Options {
     pub(crate) bypass_if: Opt<Expr>,
     pub(crate) weigh: Opt<Expr>,
     pub(crate) remote: Opt<Settings>,
+    pub(crate) audit: Opt<bool>,
     pub(crate) cache: Opt<Expr>,
     pub(crate) krate: Opt<Path>,
     pub(crate) exclude: Vec<Ident>,
@@ -89,6 +90,7 @@ impl Options {
             bypass_if: inherit(self.bypass_if, block.bypass_if),
             weigh: inherit(self.weigh, block.weigh),
             remote: inherit(self.remote, block.remote),
+            audit: inherit(self.audit, block.audit),
             cache: inherit(self.cache, block.cache),
             krate: inherit(self.krate, block.krate),
             ..self

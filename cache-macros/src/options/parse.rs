@@ -33,6 +33,7 @@ const QUERY: &[(&str, &str)] = &[
     ("bypass_if", "bypass_if = user.is_admin"),
     ("weigh", "weigh = |rows| rows.len() * 64"),
     ("remote", r#"remote(local_ttl = "5s")"#),
+    ("audit", "audit = false"),
     ("cache", "cache = self.cache"),
     ("crate", "crate = my_cache"),
 ];
@@ -154,6 +155,7 @@ impl Value<'_> {
             "bypass_if" => options.bypass_if = self.given(self.code()?),
             "weigh" => options.weigh = self.given(self.code()?),
             "remote" => options.remote = self.given(self.settings(&["local_ttl"])?),
+            "audit" => options.audit = self.given(self.flag()?),
             "cache" => options.cache = self.given(self.code()?),
             "crate" => options.krate = self.given(self.path()?),
             _ => options.exclude = self.names()?,

@@ -126,6 +126,7 @@ impl Query<'_> {
             (code!(concurrency), options.concurrency.as_ref().map(|it| some(&it.value))),
             (code!(max_wait), options.max_wait.as_ref().map(|it| it.value.to_token_stream())),
             (code!(local_ttl), local_ttl.map(|(_, it)| some(it))),
+            (code!(audit), options.audit.as_ref().map(|it| it.value.to_token_stream())),
         ];
         rules
             .into_iter()
@@ -174,6 +175,9 @@ impl Query<'_> {
             shape.extend(code!(.weigh(#value)));
         } else if self.has_known_value() {
             shape.extend(code!(.weigh_if_possible((&&&__cache_returns.value()).cache_weigh())));
+        }
+        if self.has_known_value() {
+            shape.extend(code!(.compare((&&__cache_returns.value()).cache_equals(), (&&&&__cache_returns.value()).cache_digest())));
         }
         if options.none_ttl.is_some() {
             shape.extend(code!(.none_if((&&__cache_returns.value()).cache_is_none())));

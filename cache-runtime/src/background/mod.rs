@@ -34,7 +34,27 @@ pub(crate) fn work_for(call: &Arc<Call>, found: &Found) -> Option<Work> {
     Some(Work { call: Arc::clone(call), refresh, unpolled })
 }
 
+/// A load in the background that has its ticket.
+pub(crate) struct Refresh(Arc<Call>, Loading);
+
 impl Work {
+    /// Returns the rest of the work, which takes the inputs for itself.
+    pub(crate) fn resume_polling<I, R, T, E>(
+        self,
+        detach: &impl Detach<I, R, T, E>,
+        inputs: &I,
+        shape: &Shape<R, T, E>,
+    ) -> Option<Refresh> {
+        if let Some(job) =
+            self.unpolled.and_then(|warm| poll_job(&self.call, warm, detach, inputs, shape))
+        {
+            job.register();
+        }
+        self.refresh.map(|loading| Refresh(self.call, loading))
+    }
+}
+
+impl Refresh {
     /// Only here are the inputs made owned, so a call that starts nothing copies nothing.
     pub(crate) fn start<I, R, T, E>(
         self,
@@ -42,15 +62,8 @@ impl Work {
         inputs: I,
         shape: &Shape<R, T, E>,
     ) {
-        if let Some(job) =
-            self.unpolled.and_then(|warm| poll_job(&self.call, warm, &detach, &inputs, shape))
-        {
-            job.register();
-        }
-        if let Some(loading) = self.refresh
-            && let Some(mut job) = make_job(&self.call, || detach.once(inputs, shape))
-        {
-            drop(refresh::spawn(loading, &mut job, Span::current()));
+        if let Some(mut job) = make_job(&self.0, || detach.once(inputs, shape)) {
+            drop(refresh::spawn(self.1, &mut job, Span::current()));
         }
     }
 }

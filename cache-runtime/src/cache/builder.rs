@@ -4,6 +4,7 @@ use std::fmt;
 use std::time::{Duration, Instant};
 
 use super::Cache;
+use crate::audit::Audit;
 use crate::clock::Clock;
 use crate::engine::{Handle, MakeTier, Settings};
 
@@ -65,6 +66,21 @@ impl CacheBuilder {
     /// least 1 ms.
     pub fn stats_interval(mut self, interval: Duration) -> Self {
         self.settings.stats_interval = interval.max(MIN_PERIOD);
+        self
+    }
+
+    /// Also runs the body for this share of the fresh hits, from 0 to 1, and reports each value that
+    /// differs as an [`Event::Mismatch`](crate::Event::Mismatch) and a `tracing` warning.
+    ///
+    /// That finds a forgotten invalidation, or something that is missing from a key. The body runs
+    /// in the caller's task. The caller gets the cached value, and the entry stays as it is. Give
+    /// `audit = false` to a function that is meant to lag, or whose body has an effect.
+    ///
+    /// The default is the environment variable `CACHE_AUDIT`: a share, or `panic`, which audits
+    /// every hit and panics on a mismatch. Without it the audit is off. So it is after a share out of
+    /// range, which is reported.
+    pub fn audit(mut self, share: f64) -> Self {
+        self.settings = self.settings.with_audit(Audit::share(share));
         self
     }
 

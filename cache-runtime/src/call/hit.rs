@@ -18,31 +18,44 @@ use crate::stats::Counter;
 /// `Break` with what [`Reader::hit`] would give, or `Continue` to ask it.
 type Shortcut<T> = ControlFlow<Option<T>>;
 
-/// Compiled once for each type of value, with the clone inlined.
+/// Compiled once for each type of value, with the clone inlined. A call that is drawn for the audit
+/// is left to the full read path, which has the body.
 #[inline(never)]
-pub(super) fn hit<T: Clone + 'static>(cache: Option<&Handle>, key: &KeyRef<'_>) -> Option<T> {
+pub(super) fn hit<T: Clone + 'static>(
+    cache: Option<&Handle>,
+    key: &KeyRef<'_>,
+    is_drawn: &mut bool,
+) -> Option<T> {
     #[inline(always)]
     fn copy<T: Clone + 'static>(entry: &Entry) -> Option<T> {
         guard("", || entry.value.downcast_ref().cloned()).ok().flatten()
     }
     if !Context::is_entered() {
         let engine = &cache.unwrap_or_else(|| Handle::global()).engine;
-        if let Break(value) = in_memory(engine, key, |entry| copy(entry)) {
+        if !engine.settings.audit.is_on()
+            && let Break(value) = in_memory(engine, key, |entry| copy(entry))
+        {
             return value;
         }
     }
-    hit_in_context(cache, key, copy)
+    hit_in_context(cache, key, Some(is_drawn), copy)
 }
 
-/// What `take` makes of a fresh entry. It counts as a hit if that is `Some`.
+/// What `take` makes of a fresh entry. It counts as a hit if that is `Some`. Without `is_drawn`
+/// the call is never audited.
 #[inline(never)]
 pub(crate) fn hit_in_context<T>(
     cache: Option<&Handle>,
     key: &KeyRef<'_>,
+    is_drawn: Option<&mut bool>,
     mut take: impl FnMut(&Entry) -> Option<T>,
 ) -> Option<T> {
     Context::with(|context| {
         let engine = &context.cache(cache).engine;
+        if let Some(is_drawn) = is_drawn.filter(|_| engine.settings.audit.draws()) {
+            *is_drawn = true;
+            return None;
+        }
         if context.is_plain()
             && let Break(value) = match &context.request {
                 Some(request) => in_request(request, engine, key, &mut take),

@@ -11,9 +11,9 @@ use super::{Call, Found, Values};
 use crate::context::{Context, Within};
 use crate::entry::Warm;
 use crate::error::Error;
-use crate::flights::{Role, Ticket, Waiting};
+use crate::flights::{self, Ticket, Waiting};
 use crate::key::OwnedKey;
-use crate::load::{Answer, Ending, Load};
+use crate::load::{Answer, Ending, Load, Role};
 use crate::stats::{Counter, LoadTimer};
 use crate::tier::Errand;
 
@@ -27,11 +27,25 @@ pub(crate) struct Frame {
 impl Frame {
     /// For a body that runs uncached. Its tags still bubble up, and its limit still holds.
     pub(crate) async fn uncached(call: &Arc<Call>) -> Self {
-        let frame = Self { call: Arc::clone(call), load: call.new_load(false), span: Span::none() };
+        let frame = Self {
+            call: Arc::clone(call),
+            load: call.new_load(Role::Foreground),
+            span: Span::none(),
+        };
         if call.limit.is_some() {
             Box::pin(frame.take_permit()).await;
         }
         frame
+    }
+
+    /// `None` if its limit has no permit free.
+    pub(super) fn for_audit(call: &Arc<Call>) -> Option<Self> {
+        let load = call.new_load(Role::Audit);
+        if let Some(limit) = &call.limit {
+            let permit = limit.try_acquire(load.permit_of(limit).as_ref())?;
+            load.notes.lock().permit = Some(permit);
+        }
+        Some(Self { call: Arc::clone(call), load, span: Span::none() })
     }
 
     /// Whether it had to queue for it.
@@ -124,7 +138,11 @@ impl Loading {
         purpose: Purpose,
         will_do: impl FnOnce(&Arc<Load>) -> bool,
     ) -> Joined {
-        let load = call.new_load(purpose.is_background());
+        let load = call.new_load(if purpose.is_background() {
+            Role::Background
+        } else {
+            Role::Foreground
+        });
         let is_of_use = |leader: &Arc<Load>| {
             will_do(leader)
                 && leader.refresh >= load.refresh
@@ -132,14 +150,14 @@ impl Loading {
                 && call.engine.tags.key_holds(key.hash, leader.stamp())
         };
         match call.flights(key).join(key.hash, key, &load, is_of_use) {
-            Role::Lead(ticket) => Joined::Lead(Self::new(call, load, ticket, purpose)),
-            Role::Wait(leader, waiting) => Joined::Wait { leader, waiting },
+            flights::Role::Lead(ticket) => Joined::Lead(Self::new(call, load, ticket, purpose)),
+            flights::Role::Wait(leader, waiting) => Joined::Wait { leader, waiting },
         }
     }
 
     /// A load that neither waits nor is waited for.
     pub(crate) fn alone(call: &Arc<Call>, key: &OwnedKey, purpose: Purpose) -> Self {
-        let load = call.new_load(false);
+        let load = call.new_load(Role::Foreground);
         let mut loading = Self::new(call, load, call.flights(key).go_alone(key.hash, key), purpose);
         loading.is_patient = false;
         loading

@@ -1,5 +1,6 @@
 //! One call that was not a plain hit: what it is, and the steps that it can take.
 
+mod audit;
 mod entries;
 mod fetch;
 mod hit;
@@ -12,6 +13,7 @@ use std::any::TypeId;
 use std::fmt::{self, Display};
 use std::sync::Arc;
 
+pub(crate) use self::audit::Audited;
 #[cfg(feature = "http")]
 pub(crate) use self::hit::hit_in_context;
 pub(crate) use self::loading::{Frame, Joined, Loading, Purpose};
@@ -27,7 +29,7 @@ use crate::error::Error;
 use crate::function::{Function, Origin, Siblings};
 use crate::key::OwnedKey;
 use crate::limit::Limit;
-use crate::load::{Flights, Load};
+use crate::load::{Flights, Load, Role};
 use crate::rules::Rules;
 use crate::stats::Phase;
 use crate::tags::{Kind, Label, Mark};
@@ -42,12 +44,19 @@ pub struct Plan {
     pub(crate) labels: Vec<Label>,
     pub(crate) route: Option<Arc<Route>>,
     pub(crate) limit: Option<Arc<Limit>>,
+    /// Whether the audit has picked the call, should it be a hit.
+    pub(crate) is_drawn: bool,
 }
 
 #[doc(hidden)]
 impl Plan {
-    pub(crate) const EMPTY: Self =
-        Self { rules: Rules::DEFAULT, labels: Vec::new(), route: None, limit: None };
+    pub(crate) const EMPTY: Self = Self {
+        rules: Rules::DEFAULT,
+        labels: Vec::new(),
+        route: None,
+        limit: None,
+        is_drawn: false,
+    };
 
     pub fn tag<T: Display + ?Sized>(&mut self, tag: &T) {
         self.labels.push(Label::new(Kind::Tag, tag.to_string()));
@@ -66,6 +75,7 @@ pub struct Call {
     is_cached: bool,
     /// Whether it was told to leave the cache alone, and does not just happen to do without it.
     is_bypassed: bool,
+    is_drawn: bool,
     /// What the options declare, and the address if there is one.
     marks: Vec<Mark>,
     route: Option<Arc<Route>>,
@@ -89,10 +99,11 @@ pub(crate) struct Description<'a> {
 impl Call {
     pub(crate) fn new(description: Description<'_>) -> Arc<Self> {
         let Description { cache, kind, origin, key, plan, bypass, fault } = description;
-        let Plan { rules, labels, route, limit } = plan;
+        let Plan { rules, labels, route, limit, is_drawn } = plan;
         let context = Context::current();
         let engine = Arc::clone(&context.cache(cache).engine);
         engine.keep_up();
+        engine.report_misconfiguration();
         let function = engine.functions.get(kind, origin);
 
         let request =
@@ -129,6 +140,7 @@ impl Call {
             rules,
             is_cached,
             is_bypassed,
+            is_drawn,
             marks,
             route,
             limit,
@@ -146,6 +158,7 @@ impl Call {
             rules: self.rules.clone(),
             is_cached: self.is_cached,
             is_bypassed: self.is_bypassed,
+            is_drawn: self.is_drawn,
             marks: self.marks.clone(),
             route: self.route.clone(),
             limit: self.limit.clone(),
@@ -229,14 +242,14 @@ impl Call {
     }
 
     #[inline]
-    fn new_load(&self, background: bool) -> Arc<Load> {
+    fn new_load(&self, role: Role) -> Arc<Load> {
         let parent = self.context.load.as_ref();
         let load = Load::new(
             Arc::clone(&self.function),
             self.key.clone(),
             parent,
             self.context.refresh,
-            background,
+            role,
         );
         if !self.marks.is_empty() {
             let mut notes = load.notes.lock();

@@ -133,10 +133,10 @@ impl Reader<'_> {
         if let Some(parent) = &self.context.load {
             parent.inherit(&meta.function, meta.marks());
             if how == Counter::Scope && meta.is_overdue(&self.engine.clock) {
-                parent.chain().for_each(|load| load.notes.lock().overdue = true);
+                parent.dependents().for_each(|load| load.notes.lock().overdue = true);
             }
             if answer.is_fallback || meta.is_provisional() {
-                parent.chain().for_each(|load| load.notes.lock().provisional = true);
+                parent.dependents().for_each(|load| load.notes.lock().provisional = true);
             }
         }
         if how != Counter::Scope {

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use super::hit::hit;
 use super::publish::Verdict;
+use crate::compare::Comparer;
 use crate::engine::Handle;
 use crate::entry::{AnyValue, Entry, Meta};
 use crate::error::{Error, guard};
@@ -17,7 +18,7 @@ use crate::tier::Codec;
 pub struct Returns<R, T, E> {
     pub(crate) split: fn(R) -> Result<T, E>,
     pub(crate) join: fn(Result<T, E>) -> R,
-    pub(crate) hit: fn(Option<&Handle>, &KeyRef<'_>) -> Option<T>,
+    pub(crate) hit: fn(Option<&Handle>, &KeyRef<'_>, &mut bool) -> Option<T>,
     pub(crate) copy: fn(&Entry) -> Option<T>,
     pub(crate) erase: fn(&T) -> &AnyValue,
     pub(crate) into_erased: fn(T) -> Box<AnyValue>,
@@ -73,6 +74,7 @@ impl<R, T, E> Returns<R, T, E> {
             weigh: None,
             is_none: None,
             codec: None,
+            comparer: Comparer::NONE,
         };
         Shape { returns: self, values, fallback_if: None, declines: None, shared_error: None }
     }
@@ -117,6 +119,7 @@ pub(crate) struct ValueRules<T> {
     pub(crate) weigh: Option<Hook<T, usize>>,
     pub(crate) is_none: Option<fn(&T) -> bool>,
     pub(crate) codec: Option<Codec>,
+    pub(crate) comparer: Comparer<T>,
 }
 
 /// [`ValueRules`] without the type.
@@ -126,6 +129,9 @@ pub(crate) trait Values: Sync {
     fn is_none(&self, value: &AnyValue) -> bool;
     fn store(&self, value: &AnyValue, meta: Meta) -> Result<Arc<Entry>, Error>;
     fn codec(&self) -> Option<Codec>;
+    fn can_compare(&self) -> bool;
+    /// `None` if there is no telling.
+    fn are_same(&self, one: &AnyValue, other: &AnyValue) -> Result<Option<bool>, Error>;
 }
 
 impl<T: 'static> Values for ValueRules<T> {
@@ -152,6 +158,16 @@ impl<T: 'static> Values for ValueRules<T> {
 
     fn codec(&self) -> Option<Codec> {
         self.codec
+    }
+
+    fn can_compare(&self) -> bool {
+        self.comparer.is_possible()
+    }
+
+    fn are_same(&self, one: &AnyValue, other: &AnyValue) -> Result<Option<bool>, Error> {
+        guard("the comparison of two values", || {
+            self.comparer.are_same(one.downcast_ref()?, other.downcast_ref()?)
+        })
     }
 }
 

@@ -32,6 +32,19 @@ impl Target {
     pub(crate) fn of(meta: &Meta) -> impl Iterator<Item = Self> {
         meta.labels(Kind::Call).cloned().map(Self::Label).chain([Self::Key(meta.key().to_owned())])
     }
+
+    pub(super) fn covers(&self, meta: &Meta) -> bool {
+        match self {
+            Self::Label(label) => {
+                label.kind == Kind::All || meta.labels(label.kind).any(|it| it == label)
+            }
+            Self::Key(key) => meta.is(key.as_ref()),
+            Self::SiblingKeys(siblings, words) => {
+                meta.function.siblings == Some(*siblings) && meta.key == *words
+            }
+            Self::LoadedSince(epoch) => meta.stamp >= *epoch,
+        }
+    }
 }
 
 /// The remote halves of invalidations whose local halves are done.

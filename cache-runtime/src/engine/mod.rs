@@ -1,9 +1,12 @@
 //! The state of one cache, which its handles, calls and background tasks share.
 
 mod invalidate;
+mod open_writes;
 mod sweep;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
@@ -11,7 +14,10 @@ use once_cell::sync::OnceCell;
 use tokio::sync::Semaphore;
 
 pub(crate) use self::invalidate::{Landings, Target};
+pub(crate) use self::open_writes::Deferred;
+use self::open_writes::OpenWrites;
 use self::sweep::Sweeps;
+use crate::audit::Audit;
 use crate::clock::{Clock, Now};
 use crate::entry::{Entry, Meta};
 use crate::error::{Error, guard};
@@ -36,6 +42,15 @@ pub(crate) struct Settings {
     pub(crate) scope_limit: usize,
     pub(crate) check_period: Duration,
     pub(crate) stats_interval: Duration,
+    pub(crate) audit: Audit,
+    /// Why a setting was left out.
+    pub(crate) misconfiguration: Option<Error>,
+}
+
+impl Settings {
+    pub(crate) fn with_audit(self, audit: Result<Audit, Error>) -> Self {
+        Self { misconfiguration: audit.clone().err(), audit: audit.unwrap_or(Audit::OFF), ..self }
+    }
 }
 
 impl Default for Settings {
@@ -47,7 +62,10 @@ impl Default for Settings {
             scope_limit: 10_000,
             check_period: Duration::from_secs(1),
             stats_interval: Duration::from_mins(1),
+            audit: Audit::OFF,
+            misconfiguration: None,
         }
+        .with_audit(Audit::from_env())
     }
 }
 
@@ -63,6 +81,8 @@ pub(crate) struct Engine {
     pub(crate) functions: Functions,
     pub(crate) background_loads: Arc<Semaphore>,
     pub(crate) settings: Settings,
+    pub(crate) open_writes: OpenWrites,
+    misconfiguration_reported: AtomicBool,
     flights: Box<[CachePadded<Flights>]>,
     sweeps: Sweeps,
 }
@@ -85,8 +105,19 @@ impl Engine {
             tasks: services.tasks,
             background_loads: Arc::new(Semaphore::new(MAX_BACKGROUND_LOADS)),
             settings,
+            open_writes: OpenWrites::default(),
+            misconfiguration_reported: AtomicBool::new(false),
             flights: (0..8 * cores()).map(|_| CachePadded::default()).collect(),
             sweeps: Sweeps::new(),
+        }
+    }
+
+    /// Done by the first call and not by the builder, so that a subscriber can see it.
+    pub(crate) fn report_misconfiguration(&self) {
+        if let Some(cause) = &self.settings.misconfiguration
+            && !self.misconfiguration_reported.swap(true, Relaxed)
+        {
+            self.recorder.fault(None, Phase::Audit, cause.clone());
         }
     }
 

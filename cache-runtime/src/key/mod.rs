@@ -201,8 +201,7 @@ fn finish(mut digest: Sha256, words: &[u64]) -> [u8; 32] {
 }
 
 /// A digest of all that serde shows of a value, the names of its fields and variants included.
-#[cfg_attr(not(feature = "remote"), expect(dead_code))]
-pub(crate) fn fingerprint<T: Serialize>(value: &T) -> Result<[u8; 32], KeyError> {
+pub(crate) fn fingerprint<T: Serialize + ?Sized>(value: &T) -> Result<[u8; 32], KeyError> {
     let mut walk = Walk::new(Words::<true>::new());
     walk.visit(value);
     Ok(finish(Sha256::new(), walk.finish()?.as_slice()))

@@ -22,6 +22,7 @@ use crate::Cache;
 pub use crate::background::{Detached, KeyCheck, Never};
 use crate::call::Hook;
 pub use crate::call::{Call, Plan, Returns, Shape};
+use crate::compare::Comparer;
 use crate::function::Origin;
 pub use crate::function::Site;
 pub use crate::key::KeyWriter;
@@ -32,10 +33,12 @@ pub use crate::rules::{BgUpdate, Rules};
 /// The probes' methods, without their names.
 pub mod prelude {
     pub use super::probes::{
-        CanFail as _, CannotFail as _, HoldsAll as _, HoldsNothing as _, HoldsOk as _,
-        IsNothing as _, IsPlain as _, IsResult as _, IsSomething as _, KeepsError as _,
-        MayBeNone as _, NeverNone as _, SharesError as _, WeighsArc as _, WeighsArcs as _,
-        WeighsItself as _, WeighsNothing as _, WeighsOptionalArc as _,
+        CanFail as _, CannotFail as _, DigestsArc as _, DigestsArcs as _, DigestsDebug as _,
+        DigestsItself as _, DigestsNothing as _, DigestsOptionalArc as _, HasEq as _, HasNoEq as _,
+        HoldsAll as _, HoldsNothing as _, HoldsOk as _, IsNothing as _, IsPlain as _,
+        IsResult as _, IsSomething as _, KeepsError as _, MayBeNone as _, NeverNone as _,
+        SharesError as _, WeighsArc as _, WeighsArcs as _, WeighsItself as _, WeighsNothing as _,
+        WeighsOptionalArc as _,
     };
 }
 
@@ -71,6 +74,12 @@ impl<R, T, E> Shape<R, T, E> {
     #[must_use]
     pub fn weigh_if_possible(mut self, weigh: Option<fn(&T) -> usize>) -> Self {
         self.values.weigh = weigh.map(Hook::Plain);
+        self
+    }
+
+    #[must_use]
+    pub fn compare(mut self, equals: Equals<T>, digest: Digests<T>) -> Self {
+        self.values.comparer = Comparer { equals, digest };
         self
     }
 

@@ -4,6 +4,7 @@
 //! lookup takes the first whose bounds hold, so a call on `&&Of<T>` picks the best that `T` allows.
 
 use std::convert::Infallible;
+use std::fmt::Debug;
 use std::marker::PhantomData;
 use std::sync::Arc;
 
@@ -12,7 +13,8 @@ use serde::Serialize;
 use super::bounds::{Cacheable, Nothing, Something};
 use super::write::Hold;
 use crate::call::{Returns, SharedError};
-use crate::key::serialized_size;
+use crate::compare::{Digest, debug_digest};
+use crate::key::{fingerprint, serialized_size};
 
 pub struct Of<T>(PhantomData<fn() -> T>);
 
@@ -84,6 +86,24 @@ rung!(WeighsOptionalArc<T: ?Sized> for &Of<Option<Arc<T>>> where [T: Serialize],
 rung!(WeighsArcs<T: ?Sized> for &Of<Vec<Arc<T>>> where [T: Serialize], cache_weigh -> Weigh<Vec<Arc<T>>> =
     Some(|values| values.iter().map(|value| size_of_val(value) + serialized_size(&**value)).sum()));
 rung!(WeighsNothing<T> for Of<T>, cache_weigh -> Weigh<T> = None);
+
+// How can two be compared?
+pub type Equals<T> = Option<fn(&T, &T) -> bool>;
+rung!(HasEq<T> for &Of<T> where [T: PartialEq], cache_equals -> Equals<T> = Some(T::eq));
+rung!(HasNoEq<T> for Of<T>, cache_equals -> Equals<T> = None);
+
+pub type Digests<T> = Option<fn(&T) -> Option<Digest>>;
+rung!(DigestsItself<T> for &&&Of<T> where [T: Serialize], cache_digest -> Digests<T> =
+    Some(|value| fingerprint(value).ok()));
+rung!(DigestsArc<T: ?Sized> for &&Of<Arc<T>> where [T: Serialize], cache_digest -> Digests<Arc<T>> =
+    Some(|value| fingerprint(&**value).ok()));
+rung!(DigestsOptionalArc<T: ?Sized> for &&Of<Option<Arc<T>>> where [T: Serialize], cache_digest -> Digests<Option<Arc<T>>> =
+    Some(|value| fingerprint(&value.as_deref()).ok()));
+rung!(DigestsArcs<T: ?Sized> for &&Of<Vec<Arc<T>>> where [T: Serialize], cache_digest -> Digests<Vec<Arc<T>>> =
+    Some(|values| fingerprint(&values.iter().map(|value| &**value).collect::<Vec<_>>()).ok()));
+rung!(DigestsDebug<T> for &Of<T> where [T: Debug], cache_digest -> Digests<T> =
+    Some(|value| Some(debug_digest(value))));
+rung!(DigestsNothing<T> for Of<T>, cache_digest -> Digests<T> = None);
 
 // Can it be `None`?
 type IsNone<T> = Option<fn(&T) -> bool>;

@@ -14,9 +14,10 @@ use crate::tags::{Kind, Label};
 #[derive(Clone, Debug)]
 pub(super) struct Settings {
     pub(super) rules: Rules,
-    /// Whether these two rules were given, which their values cannot tell.
+    /// Whether these rules were given, which their values cannot tell.
     pub(super) has_fallback: bool,
     pub(super) has_max_wait: bool,
+    pub(super) has_audit: bool,
     pub(super) prefix: Option<String>,
     pub(super) name: Option<String>,
     pub(super) tags: Vec<String>,
@@ -36,10 +37,12 @@ impl Settings {
                 concurrency: own.concurrency.or(rules.concurrency),
                 max_wait: if self.has_max_wait { own.max_wait } else { rules.max_wait },
                 local_ttl: own.local_ttl.or(rules.local_ttl),
+                audit: if self.has_audit { own.audit } else { rules.audit },
                 ..rules
             },
             has_fallback: self.has_fallback || policy.has_fallback,
             has_max_wait: self.has_max_wait || policy.has_max_wait,
+            has_audit: self.has_audit || policy.has_audit,
             prefix: self.prefix.or(policy.prefix),
             name: self.name.or(policy.name),
             tags: [policy.tags, self.tags].concat(),
@@ -85,6 +88,7 @@ impl Policy {
             rules: Rules::DEFAULT,
             has_fallback: false,
             has_max_wait: false,
+            has_audit: false,
             prefix: None,
             name: None,
             tags: Vec::new(),
@@ -267,6 +271,21 @@ macro_rules! options {
                     self.set_for_value(|it| it.weigh = Some(Hook::Capturing(Arc::new(weigh))))
                 }
 
+                /// `false` leaves these calls out of the [audit](crate::CacheBuilder::audit): for a
+                /// value that is meant to lag or to differ, or a loader that has an effect.
+                pub fn audit(self, is_audited: bool) -> Self {
+                    self.set_option(|it| (it.rules.audit, it.has_audit) = (is_audited, true))
+                }
+
+                /// How to tell that two values are the same, usually `PartialEq::eq`. The audit needs
+                /// this or `remote`.
+                pub fn compare<T>(self, equals: fn(&T, &T) -> bool) -> $name<M, ForValue<T>, E>
+                where
+                    V: ValueOptions<T>,
+                {
+                    self.set_for_value(|it| it.comparer.equals = Some(equals))
+                }
+
                 /// Also uses the cache's remote store. A value then weighs its serialized size.
                 #[cfg(feature = "remote")]
                 pub fn remote<T>(self) -> $name<M, ForValue<T>, E>
@@ -276,6 +295,7 @@ macro_rules! options {
                 {
                     self.set_for_value(|it| {
                         it.codec = Some($crate::tier::Codec::of::<T>());
+                        it.comparer.digest = Some(|value| $crate::key::fingerprint(value).ok());
                         it.weigh.get_or_insert(Hook::Plain($crate::query::serialized_size));
                     })
                 }

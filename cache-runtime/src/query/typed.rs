@@ -1,6 +1,7 @@
 //! The type parameters of a policy, which let the compiler check its callbacks and its loaders.
 
 use crate::call::{Hook, Returns, Shape};
+use crate::compare::Comparer;
 use crate::tier::Codec;
 
 /// No option needs the background, so a loader may borrow.
@@ -28,6 +29,7 @@ pub struct ForValue<T> {
     pub(super) weigh: Option<Hook<T, usize>>,
     pub(super) is_none: Option<fn(&T) -> bool>,
     pub(super) codec: Option<Codec>,
+    pub(super) comparer: Comparer<T>,
 }
 
 /// Options that look at errors of type `E`.
@@ -56,7 +58,13 @@ impl<E> sealed::Sealed for ForError<E> {}
 
 impl<T> ValueOptions<T> for AnyValue {
     fn for_value(self) -> ForValue<T> {
-        ForValue { cache_if: None, weigh: None, is_none: None, codec: None }
+        ForValue {
+            cache_if: None,
+            weigh: None,
+            is_none: None,
+            codec: None,
+            comparer: Comparer::NONE,
+        }
     }
 }
 
@@ -100,6 +108,7 @@ pub(super) fn shape<R, T, E>(
     shape.values.weigh = value.weigh;
     shape.values.is_none = value.is_none;
     shape.values.codec = value.codec;
+    shape.values.comparer = value.comparer;
     shape.fallback_if = error.for_error().0;
     shape
 }

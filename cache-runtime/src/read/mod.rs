@@ -13,13 +13,15 @@ use std::time::Duration;
 use self::wait::{Received, Waiter};
 use crate::background::{self, Detach};
 use crate::call::{
-    Call, Description, Found, Frame, Joined, Loading, Plan, Purpose, Returns, Shape, Values,
+    Audited, Call, Description, Found, Frame, Joined, Loading, Plan, Purpose, Returns, Shape,
+    Values,
 };
 use crate::engine::Handle;
 use crate::entry::{AnyValue, Entry};
 use crate::error::{Error, guard};
 use crate::function::Origin;
 use crate::key::{KeyRef, KeyWriter, OwnedKey};
+use crate::load::Role;
 use crate::stats::{Counter, Phase};
 
 /// Who is calling, and on which cache.
@@ -39,9 +41,9 @@ pub(crate) fn lookup<R, T, E>(
     write_plan: impl Fn(&mut Plan),
 ) -> Result<T, Arc<Call>> {
     let mut key = KeyWriter::new();
-    let is_written = guard("", || write_key(&mut key)).is_ok();
+    let (is_written, mut is_drawn) = (guard("", || write_key(&mut key)).is_ok(), false);
     if let (true, false, Ok(words)) = (is_written, key.bypasses(), key.words())
-        && let Some(value) = (returns.hit)(cache, &KeyRef::new(kind, words))
+        && let Some(value) = (returns.hit)(cache, &KeyRef::new(kind, words), &mut is_drawn)
     {
         return Ok(value);
     }
@@ -49,6 +51,7 @@ pub(crate) fn lookup<R, T, E>(
     let is_result = returns.is_result;
     let write_plan = move |plan: &mut Plan| {
         write_plan(plan);
+        plan.is_drawn = is_drawn;
         // A block's or a policy's `fallback` applies wherever there can be an error.
         if !is_result {
             plan.rules.fallback = Duration::ZERO;
@@ -128,7 +131,7 @@ async fn find(call: &Arc<Call>, values: &dyn Values, can_detach: bool) -> Step {
             Joined::Lead(loading) => break loading,
             Joined::Wait { leader, waiting } => {
                 // A refresh is not waited for while the store has the stale value that memory lacks.
-                if leader.background
+                if leader.role == Role::Background
                     && may_be_stale
                     && call.engine.tier.is_some()
                     && let Some(found) = Box::pin(peek_remote(call, key, values)).await
@@ -180,10 +183,15 @@ pub fn run<R, T: 'static, E, I, F: Future<Output = R>, D: Detach<I, R, T, E>>(
         let mut loading = match find(&call, &shape.values, detach.is_possible()).await {
             Step::Answer(found) => {
                 if let Some(value) = copy(returns, &found.answer.entry) {
+                    let audited = Audited::begin(&call, &shape.values, &found);
                     let work = background::work_for(&call, &found);
                     deliver(&call, found);
-                    if let Some(work) = work {
-                        work.start(detach, inputs, &shape);
+                    let refresh =
+                        work.and_then(|work| work.resume_polling(&detach, &inputs, &shape));
+                    if let Some(refresh) = refresh {
+                        refresh.start(detach, inputs, &shape);
+                    } else if let Some(audited) = audited {
+                        Box::pin(audited.run(&shape, body, inputs)).await;
                     }
                     return (returns.join)(Ok(value));
                 }

@@ -14,7 +14,7 @@ use super::{Store, StoreError, StoreSettings, names};
 use crate::clock::sleep;
 use crate::error::Error;
 use crate::stats::{Phase, Tally};
-use crate::tags::{Kind, Label, Record};
+use crate::tags::{Kind, Label, Mark, Record};
 use crate::tasks::Post;
 use crate::tier::{Landing, Reach, Services};
 
@@ -80,6 +80,22 @@ impl<S: Store> Client<S> {
         self.breaker.note_failure(cause);
         self.services.recorder.fault(function, phase, cause.clone());
         self.mend();
+    }
+
+    /// Whether the store is known to have each of these marks' versions still.
+    pub(super) async fn markers_stand(self: &Arc<Self>, marks: &[Mark]) -> bool {
+        let marks =
+            || marks.iter().filter(|mark| mark.version.is_some_and(|it| it != Mark::CONFLICT));
+        let keys = Keys::markers(marks().map(|mark| &mark.record.label));
+        let keys = keys.list();
+        if keys.is_empty() {
+            return true;
+        }
+        let get = operation!(async { self.store.get_many(&keys).await });
+        self.run(None, Phase::Audit, get).await.is_ok_and(|markers| {
+            let versions = markers.iter().map(|marker| marker.as_deref().map(names::version));
+            versions.eq(marks().map(|mark| mark.version))
+        })
     }
 
     pub(super) fn invalidate(self: Arc<Self>, labels: Vec<Label>, reach: Reach) -> Landing {

@@ -31,7 +31,7 @@ pub use self::store::{Guard, Messages, Store, StoreError, StoreSettings, Stored}
 use crate::CacheBuilder;
 use crate::key::Key;
 use crate::load::Load;
-use crate::tags::Label;
+use crate::tags::{Label, Mark};
 use crate::tier::{Codec, Errand, Landing, Reach, Tier};
 
 impl CacheBuilder {
@@ -71,6 +71,16 @@ impl<S: Store> Tier for Remote<S> {
 
     fn invalidate(&self, labels: Vec<Label>, reach: Reach) -> Landing {
         Arc::clone(&self.client).invalidate(labels, reach)
+    }
+
+    fn may_be_invalidated(&self, marks: Vec<Mark>) -> BoxFuture<'_, bool> {
+        Box::pin(async move {
+            if self.link.is_absent() {
+                !self.client.markers_stand(&marks).await
+            } else {
+                !self.link.catch_up().await
+            }
+        })
     }
 
     fn flush(&self) -> Option<Landing> {

@@ -73,6 +73,10 @@ counters! {
     fallback_expired: FallbackExpired,
     /// Entries dropped to stay within a limit.
     evicted: Evicted,
+    /// Hits for which the audit ran the body too.
+    audited: Audited,
+    /// Of those, the ones where it gave another value.
+    mismatched: Mismatched,
     /// Faults, each also sent as an [`Event::Error`](crate::Event::Error).
     errors: Errors,
 }

@@ -58,6 +58,16 @@ pub enum Event {
         /// `false` at the end of `ttl` and `swr`, and `true` at the end of `fallback`.
         fallback: bool,
     },
+    /// The [audit](crate::CacheBuilder::audit) has found a hit that differs from what the body gives.
+    #[non_exhaustive]
+    Mismatch {
+        /// The function that answered.
+        function: String,
+        /// The entry's key.
+        key: Key,
+        /// The time from the end of the entry's load to the hit.
+        age: Duration,
+    },
     /// The cache met a fault. The call, if there was one, went on without the cache.
     #[non_exhaustive]
     Error {
@@ -84,6 +94,8 @@ pub enum Phase {
     Revalidate,
     /// Invalidating, or listening for the invalidations of other processes.
     Invalidate,
+    /// Checking a hit against its body.
+    Audit,
 }
 
 impl fmt::Display for Phase {
@@ -94,6 +106,7 @@ impl fmt::Display for Phase {
             Self::Write => "write",
             Self::Revalidate => "revalidate",
             Self::Invalidate => "invalidate",
+            Self::Audit => "audit",
         })
     }
 }

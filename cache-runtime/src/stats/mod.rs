@@ -10,6 +10,7 @@ mod snapshot;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use ahash::HashMap;
@@ -25,6 +26,7 @@ pub use self::event::{Event, Phase};
 pub(crate) use self::export::{Exporter, LoadTimer};
 pub use self::snapshot::Stats;
 use crate::error::Error;
+use crate::key::Key;
 
 /// Events that a subscriber may fall behind by before it loses the oldest.
 const EVENT_BACKLOG: usize = 1024;
@@ -36,13 +38,20 @@ pub(crate) struct Tally {
     /// `None` for what belongs to no function.
     name: Option<Arc<str>>,
     counters: Striped,
-    /// For each phase, the last warning and the faults since.
-    warned: Mutex<HashMap<Phase, (Instant, u64)>>,
+    /// The last warning and the number left out since: for faults by phase, and for mismatches.
+    warned: Mutex<HashMap<Option<Phase>, (Instant, u64)>>,
+    /// Set once the audit has reported that it cannot compare the values.
+    pub(crate) is_incomparable: AtomicBool,
 }
 
 impl Tally {
     fn new(name: Option<Arc<str>>) -> Self {
-        Self { name, counters: Striped::new(), warned: Mutex::default() }
+        Self {
+            name,
+            counters: Striped::new(),
+            warned: Mutex::default(),
+            is_incomparable: AtomicBool::new(false),
+        }
     }
 
     pub(crate) fn name(&self) -> &str {
@@ -55,7 +64,7 @@ impl Tally {
     }
 
     /// The number of faults that got no warning, if it is time for one.
-    fn may_warn(&self, phase: Phase) -> Option<u64> {
+    fn may_warn(&self, phase: Option<Phase>) -> Option<u64> {
         let mut warned = self.warned.lock();
         if let Some((last, suppressed)) = warned.get_mut(&phase)
             && last.elapsed() < WARNING_GAP
@@ -124,11 +133,20 @@ impl Recorder {
         }
     }
 
+    pub(crate) fn mismatch(&self, tally: &Tally, key: Key, age: Duration, message: &str) {
+        let function = tally.name();
+        tally.count(Counter::Mismatched);
+        if let Some(suppressed) = tally.may_warn(None) {
+            tracing::warn!(target: "cache_runtime", function, %key, ?age, suppressed, "{message}");
+        }
+        self.emit(|| Event::Mismatch { function: function.into(), key, age });
+    }
+
     #[cold]
     pub(crate) fn fault(&self, function: Option<&Tally>, phase: Phase, cause: Error) {
         let tally = function.unwrap_or(&self.unattributed);
         tally.count(Counter::Errors);
-        if let Some(suppressed) = tally.may_warn(phase) {
+        if let Some(suppressed) = tally.may_warn(Some(phase)) {
             let function = tally.name.as_deref();
             tracing::warn!(target: "cache_runtime", function, %phase, %cause, suppressed, "cache fault");
         }

@@ -2,6 +2,7 @@
 
 #![expect(clippy::unused_async, reason = "bodies stand in for ones that await")]
 
+mod audit;
 mod bounds;
 mod concurrency;
 mod function_api;

@@ -138,7 +138,7 @@ impl Exchange {
             let written = guard("the key", || self.write_key(&mut key));
             if let (Ok(()), Ok(words)) = (&written, key.words()) {
                 // Another variant is handed back for its `Vary`, and does not count as a hit.
-                hit_in_context(None, &KeyRef::new(caller.kind, words), |entry| {
+                hit_in_context(None, &KeyRef::new(caller.kind, words), None, |entry| {
                     fresh = Reply::from_entry(entry);
                     fresh.as_ref()?.suits(&self.parts.headers).then_some(())
                 });

@@ -1,0 +1,133 @@
+//! The audit of one hit: run the body too, and compare.
+
+use std::fmt;
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use futures_util::FutureExt;
+
+use super::{Call, Found, Frame, Shape, Values};
+use crate::entry::AnyValue;
+use crate::error::Error;
+use crate::load::{Answer, Load, Role};
+use crate::stats::{Counter, Phase};
+use crate::tags::Kind;
+
+/// A hit whose body is about to run.
+pub(crate) struct Audited {
+    frame: Frame,
+    answer: Answer,
+    source: &'static str,
+    age: Duration,
+}
+
+impl Audited {
+    /// `None` unless the call was drawn for the audit, and this is a fresh hit that can be checked.
+    pub(crate) fn begin(call: &Arc<Call>, values: &dyn Values, found: &Found) -> Option<Box<Self>> {
+        let source = match found.how {
+            Counter::Scope => "its request scope",
+            Counter::Local => "memory",
+            Counter::Remote => "the remote store",
+            _ => return None,
+        };
+        let Call { context, rules, .. } = &**call;
+        let is_audit = |load: &Load| load.role == Role::Audit;
+        if !(call.is_drawn && rules.audit && rules.ttl.is_some() && context.probe.is_none())
+            || context.load.as_ref().is_some_and(|parent| parent.chain().any(is_audit))
+        {
+            return None;
+        }
+        let meta = &found.answer.entry.meta;
+        let time = meta.time(call.engine.clock.now());
+        if time >= meta.fresh_until() || found.answer.is_fallback || meta.is_provisional() {
+            return None;
+        } else if !values.can_compare() {
+            if !call.function.tally.is_incomparable.swap(true, Relaxed) {
+                call.fault(Phase::Audit, Error::NotComparable);
+            }
+            return None;
+        }
+        let (frame, age) = (Frame::for_audit(call)?, time.since(meta.loaded_at));
+        call.function.tally.count(Counter::Audited);
+        Some(Box::new(Self { frame, answer: found.answer.clone(), source, age }))
+    }
+
+    pub(crate) async fn run<R, T: 'static, E, I, F: Future<Output = R>>(
+        self: Box<Self>,
+        shape: &Shape<R, T, E>,
+        body: impl FnOnce(I) -> F,
+        inputs: I,
+    ) {
+        let body = AssertUnwindSafe(self.frame.enter(async { body(inputs).await })).catch_unwind();
+        let truth = match body.await.map(shape.returns.split) {
+            Ok(Ok(value)) => (shape.returns.into_erased)(value),
+            failure => return self.frame.call.engine.discard(failure),
+        };
+        self.judge(&shape.values, truth).await;
+    }
+
+    async fn judge(&self, values: &dyn Values, truth: Box<AnyValue>) {
+        let (call, entry) = (&self.frame.call, &self.answer.entry);
+        self.frame.load.end();
+        let are_same = values.are_same(&entry.value, &*truth);
+        call.engine.discard(truth);
+        let are_same = are_same.map_err(|cause| call.fault(Phase::Audit, cause));
+        if are_same != Ok(Some(false)) || Box::pin(self.is_invalidated()).await {
+            return;
+        }
+        let (function, message) = (&call.function, self.to_string());
+        call.engine.recorder.mismatch(
+            &function.tally,
+            function.key(&entry.meta.key),
+            self.age,
+            &message,
+        );
+        assert!(!call.engine.settings.audit.panics, "{message}");
+    }
+
+    /// Whether an invalidation covers the entry by now, or is on its way.
+    async fn is_invalidated(&self) -> bool {
+        let (engine, meta) = (&self.frame.call.engine, &self.answer.entry.meta);
+        if let Some(tier) = &engine.tier
+            && tier.may_be_invalidated(meta.marks().to_vec()).await
+        {
+            return true;
+        }
+        // In this order: a write stops being open only after its invalidations have been applied.
+        engine.open_writes.cover(meta) || !self.answer.holds(meta.key().hash)
+    }
+}
+
+/// Tags are only counted, since they hold arguments.
+impl fmt::Display for Audited {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (function, Self { source, age, .. }) = (&self.frame.call.function, self);
+        let (name, meta) = (function.name(), &self.answer.entry.meta);
+        writeln!(
+            f,
+            "cache audit: `{name}` answered from {source} with a value that was {age:.1?} old, and its body now gives another. Look for:"
+        )?;
+        write!(
+            f,
+            "  - a write that changes this result and does not invalidate it, such as one to a joined table or in another `#[cache_proxy]`. The entry has "
+        )?;
+        match &function.prefix {
+            Some(prefix) => write!(f, "the prefix {:?} and ", prefix.label.text)?,
+            None if function.family.is_none() => f.write_str("no prefix and ")?,
+            None => {}
+        }
+        match meta.labels(Kind::Tag).count() {
+            0 => f.write_str("no tags")?,
+            1 => f.write_str("1 tag")?,
+            tags => write!(f, "{tags} tags")?,
+        }
+        f.write_str(": give the read and the write a tag in common\n")?;
+        f.write_str("  - something that the body reads and the key lacks, such as a field of `self`, a skipped argument, a task-local, or a field that serde skips: add it to `vary`\n")?;
+        if self.frame.load.notes.lock().composed {
+            f.write_str("  - a cached function that the body calls, and that has a `vary`, a shorter `ttl` or none: this one needs the same `vary`, and no longer a `ttl`\n")?;
+        }
+        f.write_str("If the value is meant to lag or to differ, or the body has an effect, set `audit = false` on it.")
+    }
+}
