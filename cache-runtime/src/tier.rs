@@ -107,8 +107,12 @@ pub(crate) struct Fetched {
     pub(crate) keep_until: Time,
 }
 
+/// Whether a decoded copy is known to differ from the value that is being written.
+pub(crate) type Differs<'a> = &'a (dyn Fn(&AnyValue) -> bool + Sync);
+
 pub(crate) struct Written<'a> {
     pub(crate) value: &'a AnyValue,
+    pub(crate) differs: Differs<'a>,
     pub(crate) loaded: Now,
     pub(crate) lifetime: Duration,
     pub(crate) keep: Duration,
@@ -124,11 +128,12 @@ pub(crate) struct Encoded<B> {
 /// Turns values of one type into bytes and back.
 #[derive(Clone, Copy, Debug)]
 pub struct Codec {
-    pub(crate) encode: fn(&AnyValue) -> Result<Encoded<Vec<u8>>, Error>,
+    pub(crate) encode: Encode,
     pub(crate) decode: Decode,
     /// Makes an entry of a decoded value, without cloning it.
     pub(crate) store: MakeEntry,
 }
 
+type Encode = fn(&AnyValue, Differs<'_>) -> Result<Encoded<Vec<u8>>, Error>;
 type Decode = fn(&Encoded<&[u8]>) -> Result<Box<AnyValue>, Error>;
 type MakeEntry = fn(Box<AnyValue>, Meta) -> Result<Arc<Entry>, Error>;

@@ -68,8 +68,10 @@ impl Loading {
             // build a lasting one on it.
             let shared = terms.as_ref().filter(|terms| !terms.provisional);
             let shared = shared.and_then(|terms| Some((terms.lifetime?, terms.grace)));
+            let differs = |copy: &AnyValue| values.are_unequal(value, copy);
             let value = shared.map(|(lifetime, grace)| Written {
                 value,
+                differs: &differs,
                 loaded: now,
                 lifetime,
                 keep: lifetime.saturating_add(grace),

@@ -130,6 +130,8 @@ pub(crate) trait Values: Sync {
     fn store(&self, value: &AnyValue, meta: Meta) -> Result<Arc<Entry>, Error>;
     fn codec(&self) -> Option<Codec>;
     fn can_compare(&self) -> bool;
+    /// By `PartialEq` alone, and `false` without it.
+    fn are_unequal(&self, one: &AnyValue, other: &AnyValue) -> bool;
     /// `None` if there is no telling.
     fn are_same(&self, one: &AnyValue, other: &AnyValue) -> Result<Option<bool>, Error>;
 }
@@ -162,6 +164,11 @@ impl<T: 'static> Values for ValueRules<T> {
 
     fn can_compare(&self) -> bool {
         self.comparer.is_possible()
+    }
+
+    fn are_unequal(&self, one: &AnyValue, other: &AnyValue) -> bool {
+        let both = one.downcast_ref().zip(other.downcast_ref());
+        both.and_then(|(one, other)| self.comparer.are_equal(one, other)) == Some(false)
     }
 
     fn are_same(&self, one: &AnyValue, other: &AnyValue) -> Result<Option<bool>, Error> {

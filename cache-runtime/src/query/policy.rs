@@ -278,7 +278,8 @@ macro_rules! options {
                 }
 
                 /// How to tell that two values are the same, usually `PartialEq::eq`. The audit needs
-                /// this or `remote`.
+                /// this or `remote`. With both, a value that serde does not give back whole stays in
+                /// memory.
                 pub fn compare<T>(self, equals: fn(&T, &T) -> bool) -> $name<M, ForValue<T>, E>
                 where
                     V: ValueOptions<T>,

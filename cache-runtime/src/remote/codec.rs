@@ -14,7 +14,7 @@ use super::bounded;
 use crate::entry::Entry;
 use crate::error::{Error, guard};
 use crate::key::fingerprint;
-use crate::tier::{Codec, Encoded};
+use crate::tier::{Codec, Differs, Encoded};
 
 const BINCODE: u8 = 1;
 /// Describes itself, as tagged and untagged enums, `flatten` and `serde_json::Value` need.
@@ -27,9 +27,9 @@ const OTHER_TYPE: Error = Error::Codec("the value is of another type");
 impl Codec {
     pub(crate) const fn of<T: Serialize + DeserializeOwned + Send + Sync + 'static>() -> Self {
         Self {
-            encode: |value| {
+            encode: |value, differs| {
                 let value = value.downcast_ref::<T>().ok_or(OTHER_TYPE)?;
-                guard("the value's `Serialize`", || encode(value))?
+                guard("the value's `Serialize`", || encode(value, differs))?
             },
             decode: |encoded| Ok(Box::new(decode::<T>(encoded)?)),
             store: |value, meta| {
@@ -39,7 +39,10 @@ impl Codec {
     }
 }
 
-fn encode<T: Serialize + DeserializeOwned>(value: &T) -> Result<Encoded<Vec<u8>>, Error> {
+fn encode<T: Serialize + DeserializeOwned + Send + Sync + 'static>(
+    value: &T,
+    differs: Differs<'_>,
+) -> Result<Encoded<Vec<u8>>, Error> {
     let fingerprint = fingerprint(value)
         .map_err(|_| Error::Codec("the value cannot be serialized, or is nested too deeply"))?;
     let attempt = |format| {
@@ -48,13 +51,14 @@ fn encode<T: Serialize + DeserializeOwned>(value: &T) -> Result<Encoded<Vec<u8>>
             MESSAGE_PACK => rmp_serde::to_vec_named(value).ok(),
             _ => serde_json::to_vec(value).ok(),
         }?;
-        decode::<T>(&Encoded { format, bytes: &bytes, fingerprint }).ok()?;
-        Some(Encoded { format, bytes, fingerprint })
+        let copy = decode::<T>(&Encoded { format, bytes: &bytes, fingerprint }).ok()?;
+        // The fingerprint cannot see a field that serde skips.
+        (!differs(&copy)).then_some(Encoded { format, bytes, fingerprint })
     };
     [BINCODE, MESSAGE_PACK, JSON]
         .into_iter()
         .find_map(attempt)
-        .ok_or(Error::Codec("the value does not deserialize to what was serialized"))
+        .ok_or(Error::Codec("the value stays in memory, as it does not deserialize to what it was; does serde skip a field?"))
 }
 
 fn decode<T: Serialize + DeserializeOwned>(encoded: &Encoded<&[u8]>) -> Result<T, Error> {

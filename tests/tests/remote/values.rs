@@ -145,3 +145,31 @@ fn a_struct_that_has_changed_between_deployments_is_right_or_a_miss() {
         );
     });
 }
+
+#[test]
+fn a_value_that_would_lose_a_skipped_field_stays_in_memory_and_is_reported() {
+    #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+    struct Account {
+        #[serde(skip_serializing)]
+        hash: Option<String>,
+        ratio: f64,
+    }
+    #[cached_query(ttl = "1m", remote)]
+    async fn read(hash: Option<&str>, ratio: f64) -> Vec<Account> {
+        vec![Account { hash: hash.map(String::from), ratio }]
+    }
+    let store = MapStore::default();
+    paused_with(store.builder(), async |cache| {
+        let (mut events, other) = (cache.subscribe(), store.cache());
+        for (hash, ratio) in [(Some("x"), 0.5), (None, 0.5), (None, f64::NAN)] {
+            read(hash, ratio).await;
+            assert_eq!(other.enter(read(hash, ratio)).await[0].hash.as_deref(), hash);
+        }
+        assert_faults!(events, [(Phase::Write, Error::Codec(_))]);
+        assert_eq!((other.stats().total.remote, cache.len()), (2, 3));
+
+        let query = cache.query(1).ttl(secs(60)).remote().compare(Account::eq);
+        let set = query.set(Account { hash: Some("x".into()), ratio: 0.5 }).await;
+        assert!(matches!(set, Err(Error::Codec(_))), "{set:?}");
+    });
+}

@@ -32,7 +32,9 @@ impl<S: Store> Errand<S> {
         let before =
             self.versions.as_ref().ok_or_else(not_asked)?.as_deref().map_err(Error::clone)?;
         let encoded = value
-            .map(|value| (self.codec.encode)(value.value).map(|encoded| (value, encoded)))
+            .map(|value| {
+                (self.codec.encode)(value.value, value.differs).map(|encoded| (value, encoded))
+            })
             .transpose();
         let is_stored = match &encoded {
             Ok(Some((value, encoded))) => self.store(value, encoded, before).await?,
