@@ -6,8 +6,8 @@
 use std::cell::{Cell, RefCell};
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::task::{self, Poll};
 
 use once_cell::sync::OnceCell;
@@ -25,6 +25,8 @@ thread_local! {
     /// Whether `CURRENT` may hold anything. This one has no destructor, and is cheaper to read.
     static IS_ENTERED: Cell<bool> = const { Cell::new(false) };
 }
+
+static HAS_HAD_SCOPE: AtomicBool = AtomicBool::new(false);
 
 #[derive(Clone)]
 pub(crate) struct Context {
@@ -85,7 +87,15 @@ impl Context {
         self.load.is_none() && self.probe.is_none() && self.refresh == 0 && !self.bypass
     }
 
+    /// Whether this process has ever had a request scope.
+    pub(crate) fn has_had_scope() -> bool {
+        HAS_HAD_SCOPE.load(Relaxed)
+    }
+
     pub(crate) fn begin_scope(&mut self) {
+        if !Self::has_had_scope() {
+            HAS_HAD_SCOPE.store(true, Relaxed);
+        }
         self.request = Some(Arc::new(Request { answers: Scope::new(), flights: Mutex::default() }));
     }
 

@@ -10,8 +10,12 @@ mod reader;
 mod shape;
 
 use std::any::TypeId;
+use std::collections::BTreeSet;
 use std::fmt::{self, Display};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use parking_lot::Mutex;
 
 pub(crate) use self::audit::Audited;
 #[cfg(feature = "http")]
@@ -230,6 +234,25 @@ impl Call {
     /// function without a `ttl` outside a scope. Then the old value must be invalidated instead.
     pub(crate) fn is_uncached_refresh(&self) -> bool {
         self.context.refresh > 0 && !(self.is_cached || self.is_bypassed || self.is_reentrant())
+    }
+
+    /// A bare `#[cached_query]` caches nothing in a program that makes no scopes.
+    pub(crate) fn warn_if_never_scoped(&self) {
+        static WARNED: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
+        let function = self.function.name();
+        if self.rules.ttl.is_none()
+            && !self.is_bypassed
+            && !Context::has_had_scope()
+            // So that later calls need not take the lock.
+            && !self.function.tally.is_unscoped.swap(true, Relaxed)
+            && WARNED.lock().insert(function.into())
+        {
+            tracing::warn!(
+                target: "cache_runtime",
+                function,
+                "`{function}` is not being cached: without a `ttl` it is cached only in a request scope, and this process has had none. Set `ttl = \"30s\"`, add `RequestScopeLayer` to the server, or call it inside `cache_runtime::scope`"
+            );
+        }
     }
 
     /// Whether it is made, however indirectly, by the body of a call with the same key.

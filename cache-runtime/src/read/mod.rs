@@ -159,7 +159,10 @@ async fn peek_remote(call: &Arc<Call>, key: &OwnedKey, values: &dyn Values) -> O
 async fn uncached(call: &Arc<Call>) -> Frame {
     match &call.context.probe {
         Some(probe) => Box::pin(probe.stop(None)).await,
-        None => Frame::uncached(call).await,
+        None => {
+            call.warn_if_never_scoped();
+            Frame::uncached(call).await
+        }
     }
 }
 

@@ -42,6 +42,8 @@ pub(crate) struct Tally {
     warned: Mutex<HashMap<Option<Phase>, (Instant, u64)>>,
     /// Set once the audit has reported that it cannot compare the values.
     pub(crate) is_incomparable: AtomicBool,
+    /// Set once it has run without a `ttl` in a process without scopes.
+    pub(crate) is_unscoped: AtomicBool,
 }
 
 impl Tally {
@@ -51,6 +53,7 @@ impl Tally {
             counters: Striped::new(),
             warned: Mutex::default(),
             is_incomparable: AtomicBool::new(false),
+            is_unscoped: AtomicBool::new(false),
         }
     }
 
