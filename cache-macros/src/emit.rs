@@ -6,14 +6,8 @@ use syn::{Error, Expr, Index, Result};
 
 use crate::function::{Function, Input, RENAMED_SELF, with_receiver};
 use crate::options::Options;
-use crate::tokens::{find_ident, find_self, generated};
+use crate::tokens::{code, find_ident, find_self, generated};
 use crate::types;
-
-/// Like `quote!`, with locals that the user's code can neither see nor shadow.
-macro_rules! code {
-    ($($tokens:tt)*) => { quote::quote_spanned!(proc_macro2::Span::mixed_site()=> $($tokens)*) };
-}
-pub(crate) use code;
 
 /// The inputs that are handed to the body as one tuple, which has them in reverse order: a tuple
 /// drops its fields first to last, and a function its parameters last to first.

@@ -4,9 +4,10 @@ use proc_macro2::{Span, TokenStream};
 use syn::{Error, Expr, Result};
 
 use crate::block::Block;
-use crate::emit::{self, Handover, code};
+use crate::emit::{self, Handover};
 use crate::function::Function;
 use crate::options::Options;
+use crate::tokens::code;
 use crate::{tags, types};
 
 pub(crate) struct Write<'a> {

@@ -9,7 +9,7 @@ use crate::block::Block;
 use crate::function::{Function, Item};
 use crate::invalidate::Write;
 use crate::options::{Attribute, Options};
-use crate::query::Query;
+use crate::query::{Query, hazards};
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Marker {
@@ -38,6 +38,11 @@ pub(crate) fn expand(marker: Marker, arguments: TokenStream, tokens: &TokenStrea
         block.is_broken || (block.is_excluded && marker == Marker::None)
     }) {
         return item.into_token_stream();
+    }
+    if marker == Marker::None && item.returns_future() {
+        let options = block.and_then(|block| block.defaults().ok()).unwrap_or_default();
+        let warning = hazards::of_unwrapped(&item, &options);
+        return item.prepend(&warning).into_token_stream();
     }
     wrap(marker, arguments, &mut item, block.as_ref()).unwrap_or_else(|error| {
         let error = error.into_compile_error();

@@ -23,6 +23,7 @@ struct Impl {
 }
 
 enum Member {
+    /// Also a plain `fn` that returns a future.
     Async(Box<Item>),
     Other(TokenStream),
 }
@@ -37,7 +38,9 @@ impl Impl {
             let mut members = vec![Member::Other(quote!(#(#inner_attrs)*))];
             while !input.is_empty() {
                 members.push(match input.fork().parse::<Item>() {
-                    Ok(method) if method.is_async() => Member::Async(input.parse()?),
+                    Ok(method) if method.is_async() || method.returns_future() => {
+                        Member::Async(input.parse()?)
+                    }
                     Ok(_) => Member::Other(input.parse::<Item>()?.into_token_stream()),
                     Err(_) => Member::Other(input.parse::<ImplItem>()?.into_token_stream()),
                 });
@@ -73,7 +76,9 @@ impl Impl {
         let outputs = self
             .methods()
             .filter(|it| {
-                it.sig.generics.type_params().next().is_none() && cfgs(it).next().is_none()
+                it.is_async()
+                    && it.sig.generics.type_params().next().is_none()
+                    && cfgs(it).next().is_none()
             })
             .map(Item::output);
         Block {
@@ -108,6 +113,8 @@ impl Impl {
 
         let functions = self.methods().filter_map(|method| Function::new(method.clone(), "").ok());
         let mut arguments: Vec<_> = functions.flat_map(|function| function.input_names()).collect();
+        let has_receiver = self.methods().any(|method| method.sig.receiver().is_some());
+        arguments.extend(has_receiver.then(|| "self".into()));
         arguments.sort();
         arguments.dedup();
         if let Some(name) = options

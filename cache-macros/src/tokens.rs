@@ -2,6 +2,9 @@
 
 use proc_macro2::{Delimiter, Group, Ident, Literal, Spacing, Span, TokenStream, TokenTree};
 
+/// The macros of `tracing` and `log`. What they are given does not reach a function's result.
+const LOGGING: &[&str] = &["trace", "debug", "info", "warn", "error", "event", "log", "span"];
+
 /// The usual macros that take a format string.
 const FORMATTING: &[&str] = &[
     "format!",
@@ -18,6 +21,12 @@ const FORMATTING: &[&str] = &[
     "warn!",
     "error!",
 ];
+
+/// Like `quote!`, with locals that the user's code can neither see nor shadow.
+macro_rules! code {
+    ($($tokens:tt)*) => { quote::quote_spanned!(proc_macro2::Span::mixed_site()=> $($tokens)*) };
+}
+pub(crate) use code;
 
 /// Shown at `at` in errors, but generated as far as hygiene and lints are concerned.
 pub(crate) fn generated(at: Span) -> Span {
@@ -91,8 +100,23 @@ pub(crate) fn rename_self(
     tokens.into_iter().collect()
 }
 
-fn is_punct(token: Option<&TokenTree>, character: char, spacing: Spacing) -> bool {
+pub(crate) fn is_punct(token: Option<&TokenTree>, character: char, spacing: Spacing) -> bool {
     matches!(token, Some(TokenTree::Punct(punct)) if punct.as_char() == character && punct.spacing() == spacing)
+}
+
+/// The name of the macro whose arguments are the group that follows `before`.
+pub(crate) fn macro_name(before: &[TokenTree]) -> Option<String> {
+    let name = match before {
+        [.., TokenTree::Ident(name), bang] if is_punct(Some(bang), '!', Spacing::Alone) => name,
+        [.., TokenTree::Ident(name), _, TokenTree::Ident(_)] if name == "macro_rules" => name,
+        _ => return None,
+    };
+    // A keyword, as in `if !(..)`, is no identifier.
+    syn::parse2::<Ident>(TokenTree::from(name.clone()).into()).ok().map(|name| name.to_string())
+}
+
+pub(crate) fn is_logging(macro_name: &str) -> bool {
+    LOGGING.contains(&macro_name.trim_end_matches("_span"))
 }
 
 /// The first `self` that means the function's receiver.

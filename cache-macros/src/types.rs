@@ -6,8 +6,8 @@ use syn::spanned::Spanned;
 use syn::visit::{self, Visit};
 use syn::visit_mut::{self, VisitMut};
 use syn::{
-    GenericArgument, Lifetime, PathArguments, PathSegment, Type, TypePath, TypeReference,
-    parse_quote,
+    GenericArgument, Generics, Lifetime, PathArguments, PathSegment, Type, TypeParamBound,
+    TypePath, TypeReference, WherePredicate, parse_quote,
 };
 
 /// Without the parentheses, and the invisible ones that `macro_rules!` adds.
@@ -71,6 +71,7 @@ pub(crate) struct Contents {
     /// The first borrow that may end before `'static`.
     pub(crate) borrow: Option<Span>,
     pub(crate) mutable_borrow: Option<Span>,
+    pub(crate) has_elided_lifetime: bool,
     pub(crate) has_impl_trait: bool,
     /// The first segment of each path, which is where a type parameter would be, and whether more
     /// follow it.
@@ -78,9 +79,48 @@ pub(crate) struct Contents {
 }
 
 impl Contents {
-    pub(crate) fn names(&self, parameter: &Ident) -> bool {
-        self.heads.iter().any(|(head, _)| head == parameter)
+    /// Whether a path in it begins with `name`.
+    pub(crate) fn names<N: ?Sized>(&self, name: &N) -> bool
+    where
+        Ident: PartialEq<N>,
+    {
+        self.heads.iter().any(|(head, _)| head == name)
     }
+}
+
+/// The bounds of an `impl Trait`, a `dyn Trait` or one of the type parameters in `generics`.
+pub(crate) fn bounds_of<'a>(
+    ty: &'a Type,
+    generics: &'a Generics,
+) -> Option<Vec<&'a TypeParamBound>> {
+    match bare(ty) {
+        Type::ImplTrait(it) => Some(it.bounds.iter().collect()),
+        Type::TraitObject(it) => Some(it.bounds.iter().collect()),
+        Type::Path(it) => parameter_bounds(it.path.get_ident()?, generics),
+        _ => None,
+    }
+}
+
+/// `None` unless `name` is a type parameter in `generics`.
+pub(crate) fn parameter_bounds<'a>(
+    name: &Ident,
+    generics: &'a Generics,
+) -> Option<Vec<&'a TypeParamBound>> {
+    let parameter = generics.type_params().find(|it| it.ident == *name)?;
+    let predicates = generics.where_clause.iter().flat_map(|clause| &clause.predicates);
+    let more = predicates.filter_map(|predicate| match predicate {
+        WherePredicate::Type(it)
+            if last_segment(&it.bounded_ty).is_some_and(|it| it.ident == *name) =>
+        {
+            Some(&it.bounds)
+        }
+        _ => None,
+    });
+    Some(more.flatten().chain(&parameter.bounds).collect())
+}
+
+pub(crate) fn is_static(bound: &TypeParamBound) -> bool {
+    matches!(bound, TypeParamBound::Lifetime(it) if it.ident == "static")
 }
 
 pub(crate) fn contents(ty: &Type) -> Contents {
@@ -93,6 +133,7 @@ impl Visit<'_> for Contents {
     fn visit_type(&mut self, ty: &Type) {
         match ty {
             Type::Reference(reference) => {
+                self.has_elided_lifetime |= reference.lifetime.is_none();
                 self.borrow = self.borrow.or(as_borrow(ty).map(|_| reference.and_token.span));
                 self.mutable_borrow =
                     self.mutable_borrow.or(reference.mutability.map(|_| ty.span()));
@@ -116,6 +157,7 @@ impl Visit<'_> for Contents {
     fn visit_trait_bound(&mut self, _: &syn::TraitBound) {}
 
     fn visit_lifetime(&mut self, lifetime: &Lifetime) {
+        self.has_elided_lifetime |= lifetime.ident == "_";
         if lifetime.ident != "static" && lifetime.ident != "async_trait" {
             self.borrow.get_or_insert(lifetime.ident.span());
         }

@@ -14,7 +14,7 @@ pub struct Repo(pub std::cell::Cell<u8>);
 #[derive(Clone)]
 pub struct Shared(pub String);
 
-#[cache_proxy(swr = "1s", fallback, tags = ["all"])]
+#[cache_proxy(swr = "1s", fallback, tags = ["all"], skip(self))]
 impl Shared {
     /// Documented.
     pub async fn find(&self, name: &str, mut limit: usize) -> Result<String, String> {

@@ -11,27 +11,14 @@
 use proc_macro2::{Group, Ident, TokenStream};
 use quote::{ToTokens, quote};
 use syn::visit_mut::{self, VisitMut};
-use syn::{
-    Block, Error, Expr, GenericArgument, Local, Pat, Result, ReturnType, Signature, Stmt, Type,
-    TypeParamBound,
-};
+use syn::{Block, Error, Expr, Local, Pat, Result, Signature, Stmt, Type};
 
 use super::inputs::{self, Inputs};
-use crate::types::{arguments, last_segment, type_arguments};
 
 /// The `R`, if this is such a method.
 pub(super) fn output(sig: &Signature) -> Option<&Type> {
     sig.generics.lifetimes().find(|it| it.lifetime.ident == "async_trait")?;
-    let ReturnType::Type(_, pin) = &sig.output else { return None };
-    let boxed = type_arguments(last_segment(pin)?).next()?;
-    let Type::TraitObject(future) = type_arguments(last_segment(boxed)?).next()? else {
-        return None;
-    };
-    let TypeParamBound::Trait(future) = future.bounds.first()? else { return None };
-    let GenericArgument::AssocType(output) = arguments(future.path.segments.last()?).next()? else {
-        return None;
-    };
-    Some(&output.ty)
+    super::returned::boxed_output(sig)
 }
 
 /// The statements around the body with `placeholder` in its place, the body, and the inputs.

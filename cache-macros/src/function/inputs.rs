@@ -97,7 +97,7 @@ pub(super) fn of(sig: &mut Signature, rebindings: &mut [&mut Local]) -> Inputs {
     (receiver, inputs)
 }
 
-fn receiver_type(receiver: &Receiver) -> Type {
+pub(super) fn receiver_type(receiver: &Receiver) -> Type {
     let own = Ident::new("Self", receiver.self_token.span);
     match &receiver.kind {
         ReceiverKind::Reference(and, lifetime, mutability) => {

@@ -2,6 +2,7 @@
 
 mod boxed;
 mod inputs;
+mod returned;
 
 use proc_macro2::{Delimiter, Group, Ident, Span, TokenStream, TokenTree};
 use quote::{ToTokens, quote};
@@ -10,7 +11,7 @@ use syn::parse::{Parse, ParseStream, Parser};
 use syn::{Attribute, Error, FnArg, Result, ReturnType, Signature, Type, Visibility, parse_quote};
 
 pub(crate) use self::inputs::{Input, Passing};
-use crate::tokens::{find_ident, rename_self, substitute};
+use crate::tokens::{code, find_ident, rename_self, substitute};
 
 pub(crate) const RENAMED_SELF: &str = "__cache_self";
 
@@ -54,9 +55,28 @@ impl Item {
         self.sig.asyncness.is_some() || boxed::output(&self.sig).is_some()
     }
 
+    pub(crate) fn returns_impl_future(&self) -> bool {
+        returned::impl_output(&self.sig).is_some()
+    }
+
+    /// Whether it is a plain `fn` that returns a future, as `impl Future` or in a box.
+    pub(crate) fn returns_future(&self) -> bool {
+        !self.is_async() && (self.returns_impl_future() || returned::is_boxed(&self.sig))
+    }
+
+    /// The function with `statements` at the start of its body.
+    pub(crate) fn prepend(mut self, statements: &TokenStream) -> Self {
+        if let TokenTree::Group(braces) = &self.body
+            && let Ok((inner_attrs, rest)) = split_body(braces)
+        {
+            self.body = braced(quote!(#(#inner_attrs)* #statements #rest), braces).into();
+        }
+        self
+    }
+
     /// What the function's future gives.
     pub(crate) fn output(&self) -> Type {
-        match (boxed::output(&self.sig), &self.sig.output) {
+        match (boxed::output(&self.sig).or(returned::impl_output(&self.sig)), &self.sig.output) {
             (Some(output), _) => output.clone(),
             (None, ReturnType::Type(_, output)) => (**output).clone(),
             (None, ReturnType::Default) => parse_quote!(()),
@@ -94,7 +114,9 @@ pub(crate) struct Function {
 
 impl Function {
     pub(crate) fn new(mut item: Item, attribute: &str) -> Result<Self> {
-        if !item.is_async() {
+        if item.returns_impl_future() {
+            returned::check_may_borrow(&item.sig, attribute)?;
+        } else if !item.is_async() {
             let message = format!(
                 "`#[{attribute}]` works only on async functions; write `async fn {}`",
                 item.sig.ident
@@ -109,14 +131,19 @@ impl Function {
         };
         let placeholder = Ident::new(PLACEHOLDER, Span::call_site());
         let output = item.output();
-        let (frame, body, (receiver, inputs)) = if item.sig.asyncness.is_some() {
-            let split =
-                |input: ParseStream<'_>| Ok((input.call(Attribute::parse_inner)?, input.parse()?));
-            let (inner_attrs, statements): (_, TokenStream) = split.parse2(braces.stream())?;
+        let (frame, body, (receiver, inputs)) = if boxed::output(&item.sig).is_none() {
+            let (inner_attrs, statements) = split_body(&braces)?;
             let body =
                 if inner_attrs.is_empty() { braces.clone() } else { braced(statements, &braces) };
             let inputs = inputs::of(&mut item.sig, &mut []);
-            (quote!(#(#inner_attrs)* #placeholder), body.into_token_stream(), inputs)
+            if item.returns_impl_future() {
+                // A closure keeps the meaning of `return`. This one is `FnOnce`, so the future that
+                // it makes may borrow mutably.
+                let body = code!(::core::option::Option::None.unwrap_or_else(|| #body).await);
+                (code!(#(#inner_attrs)* async move { #placeholder }), body, inputs)
+            } else {
+                (quote!(#(#inner_attrs)* #placeholder), body.into_token_stream(), inputs)
+            }
         } else {
             boxed::open(&mut item.sig, &braces, &placeholder)?
         };
@@ -163,6 +190,12 @@ pub(crate) fn with_receiver(tokens: TokenStream, receiver: Option<&Ident>) -> To
         receiver.set_span(receiver.span().located_at(written.span()));
         receiver
     })
+}
+
+/// The inner attributes of a body, and its statements.
+fn split_body(braces: &Group) -> Result<(Vec<Attribute>, TokenStream)> {
+    let split = |input: ParseStream<'_>| Ok((input.call(Attribute::parse_inner)?, input.parse()?));
+    split.parse2(braces.stream())
 }
 
 fn braced(tokens: TokenStream, like: &Group) -> Group {

@@ -47,6 +47,7 @@ pub(crate) struct Options {
     pub(crate) weigh: Opt<Expr>,
     pub(crate) remote: Opt<Settings>,
     pub(crate) audit: Opt<bool>,
+    pub(crate) allow: Vec<Ident>,
     pub(crate) cache: Opt<Expr>,
     pub(crate) krate: Opt<Path>,
     pub(crate) exclude: Vec<Ident>,
@@ -68,7 +69,7 @@ fn prune<T>(option: &mut Opt<T>, has_no_use: bool, is_off: impl Fn(&T) -> bool) 
 }
 
 impl Options {
-    /// These options over a block's: one by one, but adding to `skip`, `vary` and `tags`.
+    /// These options over a block's: one by one, but adding to `skip`, `allow`, `vary` and `tags`.
     pub(crate) fn over(self, block: Self) -> Self {
         let skip = block.skip.into_iter().map(|name| Given { inherited: true, ..name });
         Self {
@@ -76,6 +77,7 @@ impl Options {
             swr: inherit(self.swr, block.swr),
             prefix: inherit(self.prefix, block.prefix),
             skip: skip.chain(self.skip).collect(),
+            allow: [block.allow, self.allow].concat(),
             vary: [block.vary, self.vary].concat(),
             tags: [block.tags, self.tags].concat(),
             none_ttl: inherit(self.none_ttl, block.none_ttl),
@@ -132,6 +134,10 @@ impl Options {
             return Err(Error::new(name.span(), message));
         }
         Ok(self)
+    }
+
+    pub(crate) fn allows(&self, warning: &str) -> bool {
+        self.allow.iter().any(|allowed| allowed == warning)
     }
 
     /// `None` for `ttl = "request"`.

@@ -34,6 +34,7 @@ const QUERY: &[(&str, &str)] = &[
     ("weigh", "weigh = |rows| rows.len() * 64"),
     ("remote", r#"remote(local_ttl = "5s")"#),
     ("audit", "audit = false"),
+    ("allow", "allow(open_transaction)"),
     ("cache", "cache = self.cache"),
     ("crate", "crate = my_cache"),
 ];
@@ -111,7 +112,7 @@ impl Attribute {
 fn once(seen: &mut Vec<Ident>, name: &Ident) -> Result<()> {
     if seen.contains(name) {
         let fix = match name.to_string().as_str() {
-            "skip" | "tags" | "exclude" => "merge them into one list",
+            "skip" | "tags" | "exclude" | "allow" => "merge them into one list",
             "vary" => "merge them into a tuple, as in `vary = (a, b)`",
             _ => "remove one of them",
         };
@@ -156,6 +157,7 @@ impl Value<'_> {
             "weigh" => options.weigh = self.given(self.code()?),
             "remote" => options.remote = self.given(self.settings(&["local_ttl"])?),
             "audit" => options.audit = self.given(self.flag()?),
+            "allow" => options.allow = self.warnings()?,
             "cache" => options.cache = self.given(self.code()?),
             "crate" => options.krate = self.given(self.path()?),
             _ => options.exclude = self.names()?,
@@ -303,6 +305,24 @@ impl Value<'_> {
         let names =
             Punctuated::<Ident, Token![,]>::parse_terminated_with(&inside, Ident::parse_any);
         Ok(names.map_err(|it| error(it.span()))?.into_iter().collect())
+    }
+
+    fn warnings(&self) -> Result<Vec<Ident>> {
+        let (names, known) =
+            (self.names()?, ["open_transaction", "stored_failure"].map(String::from));
+        let Some(name) = names.iter().find(|name| !known.contains(&name.to_string())) else {
+            return Ok(names);
+        };
+        let fix = match name.to_string().as_str() {
+            "self" | "self_not_in_key" => {
+                "to say that all instances may share entries, write `skip(self)`".into()
+            }
+            "cached_write" | "unchecked_method" => {
+                "mark the method, or name it in `exclude(..)`".into()
+            }
+            name => suggestion(name, &known, "warnings that it takes"),
+        };
+        Err(Error::new(name.span(), format!("`allow` does not take `{name}`; {fix}")))
     }
 
     fn settings(&self, known: &[&str]) -> Result<Settings> {

@@ -8,10 +8,10 @@ use proc_macro2::TokenStream;
 use quote::{format_ident, quote_spanned};
 use syn::Index;
 
-use crate::emit::{Handover, code};
+use crate::emit::Handover;
 use crate::function::{Input, Passing};
 use crate::options::Options;
-use crate::tokens::generated;
+use crate::tokens::{code, generated};
 
 /// Statements that end in the call's future. `key` writes the key from the rebound inputs.
 pub(super) fn run(options: &Options, handover: &Handover<'_>, key: &TokenStream) -> TokenStream {

@@ -3,13 +3,13 @@
 use proc_macro2::{Ident, TokenStream};
 use quote::{ToTokens, quote_spanned};
 use syn::spanned::Spanned;
-use syn::{Expr, Result, TypeParamBound, WherePredicate};
+use syn::{Expr, Result};
 
-use super::{Query, background};
-use crate::emit::{self, Handover, code};
+use super::{Query, background, hazards};
+use crate::emit::{self, Handover};
 use crate::function::with_receiver;
 use crate::options::{Given, bare};
-use crate::tokens::generated;
+use crate::tokens::{code, generated};
 use crate::{tags, types};
 
 impl Query<'_> {
@@ -24,7 +24,7 @@ impl Query<'_> {
             options.bypass_if.iter().map(|it| function.localize(&it.value)).collect();
         let key = self.key(function.receiver.as_ref().map(|it| &it.ident));
 
-        let keys = options.key.iter().map(|it| &it.value).chain(&options.vary);
+        let keys = self.key_expressions();
         let expressions = code!(#cache #rules #tags #(#bypass_if)* #(#keys)*);
         let handover = Handover::new(function, &expressions, options.background().is_some());
         let remote = options.remote.as_ref().map(|_| quote_spanned!(emit::value_span(function)=> let __cache_shape = __cache_shape.remote();));
@@ -36,11 +36,13 @@ impl Query<'_> {
             code!(#runtime::run(__cache_call, __cache_shape, __cache_inputs, move |__cache_inputs| #body, #runtime::Never))
         };
         // All but the boxed future ends before the `await`, and so stays out of the caller's.
+        let warnings = hazards::of_read(self);
         Ok(code! {
             let __cache_future = {
                 use #runtime::prelude::*;
                 static __CACHE_SITE: #runtime::Site = #site;
                 #returns
+                #warnings
                 #[allow(clippy::used_underscore_binding)]
                 let __cache_call = match #runtime::lookup(
                     &__CACHE_SITE,
@@ -88,16 +90,15 @@ impl Query<'_> {
         let parameters: Vec<_> =
             own.chain(self.block.iter().flat_map(|block| &block.type_parameters)).collect();
         self.function.inputs.iter().map(|input| types::contents(&input.ty)).any(|contents| {
-            contents.has_impl_trait || parameters.iter().any(|name| contents.names(name))
+            contents.has_impl_trait || parameters.iter().any(|&name| contents.names(name))
         })
     }
 
     /// Statements that write the key, with `self` going by the name `receiver`.
     fn key(&self, receiver: Option<&Ident>) -> TokenStream {
         let runtime = self.options.runtime();
-        let expressions = self.options.key.iter().map(|it| &it.value).chain(&self.options.vary);
         // The elements of a tuple are borrowed one by one, so that building it moves nothing.
-        let elements = expressions.flat_map(|expr| match bare(expr) {
+        let elements = self.key_expressions().flat_map(|expr| match bare(expr) {
             Expr::Tuple(tuple) => tuple.elems.iter().collect(),
             _ => vec![expr],
         });
@@ -201,21 +202,8 @@ impl Query<'_> {
     /// Whether `name` may be a type parameter that is not `'static`. Outside a proxy, those of the
     /// `impl` cannot be seen, and are known by their look: one letter, or a `Name::Member`.
     fn may_borrow(&self, name: &Ident, has_member: bool) -> bool {
-        let generics = &self.function.item.sig.generics;
-        if let Some(parameter) = generics.type_params().find(|it| it.ident == *name) {
-            let predicates = generics.where_clause.iter().flat_map(|clause| &clause.predicates);
-            let more = predicates.filter_map(|predicate| match predicate {
-                WherePredicate::Type(it)
-                    if types::last_segment(&it.bounded_ty).is_some_and(|it| it.ident == *name) =>
-                {
-                    Some(&it.bounds)
-                }
-                _ => None,
-            });
-            let mut bounds = more.flatten().chain(&parameter.bounds);
-            return !bounds.any(
-                |bound| matches!(bound, TypeParamBound::Lifetime(it) if it.ident == "static"),
-            );
+        if let Some(bounds) = types::parameter_bounds(name, &self.function.item.sig.generics) {
+            return !bounds.into_iter().any(types::is_static);
         }
         if let Some(block) = self.block {
             return block.type_parameters.contains(name);

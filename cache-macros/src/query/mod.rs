@@ -1,9 +1,12 @@
 //! `#[cached_query]`, and the unmarked methods of a proxy.
 
 mod background;
+mod executor;
 mod expand;
+pub(crate) mod hazards;
 mod validate;
 
+use syn::Expr;
 use syn::ext::IdentExt;
 
 use crate::block::Block;
@@ -19,6 +22,10 @@ pub(crate) struct Query<'a> {
 }
 
 impl Query<'_> {
+    fn key_expressions(&self) -> impl Iterator<Item = &Expr> {
+        self.options.key.iter().map(|it| &it.value).chain(&self.options.vary)
+    }
+
     /// The arguments that are in the key.
     fn keyed_inputs(&self) -> impl Iterator<Item = &Input> {
         let is_skipped = |input: &Input| {

@@ -63,11 +63,8 @@ impl Query<'_> {
         let own = self.options.skip.iter().filter(|name| !name.inherited).map(|name| &name.value);
         for name in own {
             let text = name.unraw().to_string();
-            if text == "self" {
-                return Err(Error::new(
-                    name.span(),
-                    "`self` is never part of the key; remove it from `skip`",
-                ));
+            if text == "self" && self.function.receiver.is_some() {
+                continue;
             } else if self.function.input(&text).is_none() {
                 let fix = suggestion(&text, &self.function.input_names(), "arguments");
                 let message = format!(
@@ -90,14 +87,7 @@ impl Query<'_> {
             }
         }
         // Other attributes take code in strings. Here it would be one constant key for all calls.
-        let texts = self
-            .options
-            .key
-            .iter()
-            .map(|it| &it.value)
-            .chain(&self.options.vary)
-            .filter_map(string);
-        for text in texts {
+        for text in self.key_expressions().filter_map(string) {
             let value = text.value();
             let first_word =
                 value.trim_start_matches(['#', '&']).split(['.', ',']).next().unwrap_or_default();

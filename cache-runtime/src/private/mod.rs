@@ -2,6 +2,7 @@
 //! version, and nothing else may use it.
 
 mod bounds;
+mod hazards;
 mod inputs;
 mod probes;
 mod write;
@@ -15,6 +16,7 @@ pub use cache_macros::proxied;
 pub use futures_util::future::BoxFuture;
 
 pub use self::bounds::*;
+pub use self::hazards::*;
 pub use self::inputs::*;
 pub use self::probes::*;
 pub use self::write::*;
@@ -32,6 +34,11 @@ pub use crate::rules::{BgUpdate, Rules};
 
 /// The probes' methods, without their names.
 pub mod prelude {
+    pub use super::hazards::{
+        HoldsNoResult as _, HoldsResult as _, IsCompared as _, IsHashed as _, IsNoStatus as _,
+        IsNotData as _, IsOpaque as _, IsPointer as _, IsRow as _, IsStatus as _,
+        IsStatusAndBody as _, IsStatusAndParts as _,
+    };
     pub use super::probes::{
         CanFail as _, CannotFail as _, DigestsArc as _, DigestsArcs as _, DigestsDebug as _,
         DigestsItself as _, DigestsNothing as _, DigestsOptionalArc as _, HasEq as _, HasNoEq as _,

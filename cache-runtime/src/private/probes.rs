@@ -16,10 +16,10 @@ use crate::call::{Returns, SharedError};
 use crate::compare::{Digest, debug_digest};
 use crate::key::{fingerprint, serialized_size};
 
-pub struct Of<T>(PhantomData<fn() -> T>);
+pub struct Of<T: ?Sized>(PhantomData<fn() -> *const T>);
 
 #[inline]
-pub fn of<T>() -> Of<T> {
+pub fn of<T: ?Sized>() -> Of<T> {
     Of(PhantomData)
 }
 
@@ -48,6 +48,8 @@ macro_rules! rung {
         }
     };
 }
+
+pub(super) use rung;
 
 // Is it a `Result`? No bound takes part, so that a bad `T` cannot pass as a plain value instead.
 rung!(IsResult<T, E> for &Of<Result<T, E>>, cache_output -> ResultOf<T, E> = ResultOf(PhantomData));

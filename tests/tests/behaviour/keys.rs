@@ -136,7 +136,7 @@ fn key_replaces_the_arguments_and_vary_adds_to_them_without_moving_anything() {
         async fn visits(&self, user: User) -> u64 {
             user.visits
         }
-        #[cached_query(ttl = "1m")]
+        #[cached_query(ttl = "1m", skip(self))]
         async fn tenant(&self) -> String {
             self.tenant.clone()
         }

@@ -507,3 +507,75 @@ fn an_error_may_be_a_number_or_a_member_of_the_impls_parameter() {
         assert_eq!((tokio::join!(number(&db), number(&db)), db.reads()), ((Err(503), Err(503)), 1));
     });
 }
+
+#[test]
+#[expect(clippy::manual_async_fn)]
+fn a_function_that_returns_impl_future_runs_when_it_is_polled_and_only_on_a_miss() {
+    #[derive(Clone)]
+    struct Repo(Db, Db);
+    #[cache_runtime::cache_proxy]
+    impl Repo {
+        #[cached_query(swr = "1m")]
+        fn find(&self, name: &str) -> impl Future<Output = Result<String, Down>> + Send {
+            self.1.write();
+            let name = Rc::new(name.to_uppercase()).to_string();
+            async move { Ok(format!("{name}{}", self.0.try_read().await?)) }
+        }
+
+        #[cached_query]
+        fn delegate(&self, early: bool) -> impl Future<Output = u64> {
+            if early {
+                return self.1.read();
+            }
+            self.0.read()
+        }
+
+        #[cache_runtime::cache_invalidate]
+        fn save(&mut self) -> impl Future<Output = ()> {
+            self.0.write();
+            self.touch()
+        }
+
+        #[cache_runtime::cache_invalidate]
+        async fn touch(&mut self) {}
+    }
+    paused(async |_| {
+        let mut repo = Repo(Db::new(), Db::new());
+        drop(repo.find("a"));
+        drop(repo.save());
+        assert_eq!((repo.delegate(true).await, repo.delegate(false).await), (0, 0));
+        for _ in 0..2 {
+            assert_eq!(assert_send(repo.find("a")).await.unwrap(), "A0");
+        }
+        repo.save().await;
+        assert_eq!((repo.find("a").await.unwrap(), repo.delegate(true).await), ("A1".into(), 2));
+    });
+}
+
+#[test]
+fn trait_variant_works_in_default_methods_and_in_impls() {
+    #[trait_variant::make(Send)]
+    trait Reads: Sync {
+        async fn read(&self) -> u64;
+
+        #[cached_query(ttl = "1m")]
+        fn doubled(&self) -> impl Future<Output = u64> {
+            async { 2 * self.read().await }
+        }
+    }
+    impl Reads for Db {
+        #[cached_query(ttl = "1m")]
+        fn read(&self) -> impl Future<Output = u64> + Send {
+            Db::read(self)
+        }
+    }
+    paused(async |cache| {
+        let db = Db::new();
+        db.write();
+        assert_eq!(
+            [assert_send(db.doubled()).await, db.doubled().await, Reads::read(&db).await],
+            [2, 2, 1]
+        );
+        assert_eq!((db.reads(), cache.stats().total.local), (1, 2));
+    });
+}

@@ -1,0 +1,113 @@
+//! Warnings: places where an annotation compiles and can give wrong data.
+//!
+//! A macro cannot warn on stable Rust, so each is a use of a deprecated field, in code that never
+//! runs. Under `#[warn(warnings)]` that stays a warning in a crate that denies them. Where it takes
+//! a type to know, a probe picks between that field and one of the same name that is not deprecated.
+
+mod failure;
+mod reads;
+mod receiver;
+mod sql;
+mod write;
+
+use proc_macro2::{Ident, Span, TokenStream};
+use quote::{ToTokens, quote_spanned};
+
+use super::{Query, executor};
+use crate::function::Item;
+use crate::options::Options;
+use crate::tokens::{code, find_ident, generated};
+
+/// The first and the last token of what a warning points at.
+#[derive(Clone, Copy)]
+struct Place(Span, Span);
+
+impl Place {
+    fn of(tokens: impl ToTokens) -> Self {
+        let mut spans = tokens.into_token_stream().into_iter().map(|token| token.span());
+        let first = spans.next().unwrap_or_else(Span::call_site);
+        Self(first, spans.last().unwrap_or(first))
+    }
+}
+
+struct Warning {
+    /// Shown as the field's name.
+    name: &'static str,
+    place: Place,
+    message: String,
+    /// An expression whose type says whether there is a hazard. `None` if there is one for sure.
+    probe: Option<TokenStream>,
+}
+
+impl Warning {
+    fn statement(self, runtime: &TokenStream) -> TokenStream {
+        let Self { name, place: Place(first, last), message, probe } = self;
+        let (name, probe) =
+            (Ident::new(name, generated(last)), probe.unwrap_or(code!(#runtime::Hazard)));
+        let field = quote_spanned!(generated(first)=> (#probe.choose::<CacheWarning>()).#name);
+        code! {
+            #[warn(warnings)]
+            if false {
+                struct CacheWarning {
+                    #[deprecated = #message]
+                    #name: (),
+                }
+                let () = #field;
+            }
+        }
+    }
+}
+
+/// Statements for the start of a cached function, where `__cache_returns` is bound.
+pub(super) fn of_read(query: &Query<'_>) -> TokenStream {
+    let runtime = query.options.runtime();
+    let unmarked = (!query.is_marked).then(|| write::warning(query.function)).flatten();
+    let others =
+        unmarked.into_iter().chain(open_transactions(query)).chain(failure::warnings(query));
+    others.map(|it| it.statement(&runtime)).chain([receiver::statements(query)]).collect()
+}
+
+/// A statement for an unmarked method of a proxy that returns a future, and is left as it is.
+pub(crate) fn of_unwrapped(method: &Item, options: &Options) -> TokenStream {
+    let name = &method.sig.ident;
+    let first =
+        if method.returns_impl_future() { "mark it" } else { "make it an `async fn`, and mark it" };
+    let message = format!(
+        "`{name}` is not an `async fn`, so `#[cache_proxy]` neither caches nor checks it, and if it writes, reads stay stale\n\
+         help: {first} `#[cache_invalidate]` if it writes\n\
+         help: or add `exclude({name})` to `#[cache_proxy]` to leave it alone\n\
+         help: or {first} `#[cached_query]` to cache it"
+    );
+    let warning =
+        Warning { name: "unchecked_method", place: Place::of(name), message, probe: None };
+    warning.statement(&options.runtime())
+}
+
+fn open_transactions(query: &Query<'_>) -> Vec<Warning> {
+    let (function, options) = (query.function, &query.options);
+    if options.bypass_if.is_some() || options.allows("open_transaction") {
+        return Vec::new();
+    }
+    let is_in_key = |name: &Ident| {
+        query.keyed_inputs().any(|input| input.ident == *name)
+            || query
+                .key_expressions()
+                .any(|it| find_ident(it.to_token_stream(), &name.to_string()).is_some())
+    };
+    let connections = function.inputs.iter().filter(|input| {
+        input.is_named
+            && executor::is_connection(input, &function.item.sig.generics)
+            && !is_in_key(&input.ident)
+    });
+    let warning = |name: &Ident| Warning {
+        name: "open_transaction",
+        place: Place::of(name),
+        message: format!(
+            "`{name}` may be inside a transaction, and then this caches a row that can be rolled back, or misses the transaction's own writes\n\
+             help: add `bypass_if = ..` with a test for that, such as `{name}.is_in_transaction()`, or take a pool\n\
+             help: or wrap each transaction in `cache_runtime::transaction()`, through its commit, and say so with `allow(open_transaction)`"
+        ),
+        probe: None,
+    };
+    connections.map(|input| warning(&input.ident)).collect()
+}

@@ -1,0 +1,181 @@
+//! Finding what a piece of code reads of `self`.
+
+use proc_macro2::{Delimiter, Group, Ident, Spacing, TokenStream, TokenTree};
+use quote::ToTokens;
+use syn::parse::Parser;
+use syn::{Member, Pat};
+
+use super::Place;
+use crate::tokens::{is_logging, is_punct, macro_name, rename_self};
+
+/// Stands for the receiver, which tells it from the `self` of a nested item.
+const RECEIVER: &str = "__cache_receiver";
+
+/// Macros that are known to evaluate what they are given.
+const EVALUATING: &[&str] = &[
+    "anyhow",
+    "assert",
+    "assert_eq",
+    "assert_ne",
+    "bail",
+    "bson",
+    "dbg",
+    "ensure",
+    "eprintln",
+    "format",
+    "format_args",
+    "join",
+    "json",
+    "matches",
+    "named_params",
+    "panic",
+    "params",
+    "print",
+    "println",
+    "query",
+    "query_as",
+    "query_file",
+    "query_file_as",
+    "query_scalar",
+    "try_join",
+    "vec",
+    "write",
+    "writeln",
+];
+
+pub(super) struct Read {
+    /// The fields after `self`. None if it is used whole, as by a method.
+    pub(super) fields: Vec<TokenTree>,
+    pub(super) place: Place,
+    pub(super) context: Context,
+}
+
+#[derive(Clone, Default)]
+pub(super) struct Context {
+    /// The `cfg`s that the code may be under.
+    pub(super) cfgs: Vec<Group>,
+    /// A copy of the code might not compile elsewhere, as an argument of an unknown macro.
+    pub(super) is_opaque: bool,
+}
+
+impl Read {
+    pub(super) fn path(&self) -> String {
+        self.fields.iter().fold("self".into(), |path, field| format!("{path}.{field}"))
+    }
+}
+
+/// `receiver` is the name that `self` goes by in `code`.
+pub(super) fn find(code: TokenStream, receiver: &str) -> Vec<Read> {
+    let mut finder = Finder { receiver, reads: Vec::new() };
+    if receiver == "self" {
+        finder.receiver = RECEIVER;
+        finder.scan(
+            rename_self(code, &mut |it| Ident::new(RECEIVER, it.span())),
+            &Context::default(),
+        );
+    } else {
+        finder.scan(code, &Context::default());
+    }
+    finder.reads
+}
+
+struct Finder<'a> {
+    receiver: &'a str,
+    reads: Vec<Read>,
+}
+
+impl Finder<'_> {
+    fn scan(&mut self, code: TokenStream, outer: &Context) {
+        let tokens: Vec<_> = code.into_iter().collect();
+        // An attribute is taken to reach to the next `;`, which is never too short.
+        let (mut outer, mut context) = (outer.clone(), outer.clone());
+        for (position, token) in tokens.iter().enumerate() {
+            let (before, after) = (&tokens[..position], &tokens[position + 1..]);
+            match token {
+                TokenTree::Punct(punct) if punct.as_char() == ';' => context = outer.clone(),
+                TokenTree::Group(attribute) if ends_with(before, "#") => context.note(attribute),
+                TokenTree::Group(attribute) if ends_with(before, "#!") => {
+                    outer.note(attribute);
+                    context.note(attribute);
+                }
+                TokenTree::Group(group) => match macro_name(before) {
+                    Some(name) if is_logging(&name) || name == "stringify" => {}
+                    Some(name) if !EVALUATING.contains(&&*name) => {
+                        self.scan(group.stream(), &Context { is_opaque: true, ..context.clone() });
+                    }
+                    _ => self.scan(group.stream(), &context),
+                },
+                TokenTree::Ident(ident) if ident == self.receiver => {
+                    let fields = fields(after);
+                    let read =
+                        |fields: Vec<_>, place| Read { fields, place, context: context.clone() };
+                    if let Some(members) = destructured(before)
+                        .filter(|_| after.first().is_some_and(|it| it.to_string() == ";"))
+                    {
+                        let members = members.iter().map(ToTokens::to_token_stream);
+                        self.reads.extend(
+                            members.map(|it| read(it.clone().into_iter().collect(), Place::of(it))),
+                        );
+                    } else {
+                        let place = Place(ident.span(), fields.last().unwrap_or(token).span());
+                        self.reads.push(read(fields, place));
+                    }
+                }
+                _ => {}
+            }
+        }
+    }
+}
+
+impl Context {
+    fn note(&mut self, attribute: &Group) {
+        let text = attribute.stream().to_string();
+        if text.starts_with("cfg_attr") || text.contains("deprecated") {
+            self.is_opaque = true;
+        } else if text.starts_with("cfg") {
+            self.cfgs.push(attribute.clone());
+        }
+    }
+}
+
+fn ends_with(tokens: &[TokenTree], puncts: &str) -> bool {
+    let last = tokens
+        .iter()
+        .rev()
+        .map(|it| if let TokenTree::Punct(it) = it { it.as_char() } else { ' ' });
+    last.take(puncts.len()).eq(puncts.chars().rev())
+}
+
+/// The fields at the start of `tokens`, as `a` and `0` in `.a.0.method()`.
+fn fields(mut tokens: &[TokenTree]) -> Vec<TokenTree> {
+    let mut fields = Vec::new();
+    while let [dot, field @ (TokenTree::Ident(_) | TokenTree::Literal(_)), rest @ ..] = tokens
+        && is_punct(Some(dot), '.', Spacing::Alone)
+    {
+        let is_call = is_punct(rest.first(), ':', Spacing::Joint)
+            || matches!(rest.first(), Some(TokenTree::Group(it)) if it.delimiter() == Delimiter::Parenthesis);
+        if is_call || field.to_string() == "await" {
+            break;
+        }
+        fields.push(field.clone());
+        tokens = rest;
+    }
+    fields
+}
+
+/// The fields that are bound, if `tokens` end in `let Self { .. } =` and perhaps `&` or `*`.
+fn destructured(tokens: &[TokenTree]) -> Option<Vec<Member>> {
+    let tokens =
+        &tokens[..tokens.len() - usize::from(ends_with(tokens, "*") || ends_with(tokens, "&"))];
+    let [.., TokenTree::Ident(keyword), name, braces, _] = tokens else { return None };
+    if keyword != "let" || name.to_string() != "Self" || !ends_with(tokens, "=") {
+        return None;
+    }
+    let pattern = Pat::parse_single.parse2([name.clone(), braces.clone()].into_iter().collect());
+    let Ok(Pat::Struct(pattern)) = pattern else { return None };
+    let bound = pattern
+        .fields
+        .into_iter()
+        .filter(|it| it.attrs.is_empty() && !matches!(*it.pat, Pat::Wild(_)));
+    Some(bound.map(|field| field.member).collect())
+}

@@ -1,0 +1,6 @@
+#![deny(deprecated)]
+#![allow(unused)]
+
+include!("../../warn/cached_write.rs");
+
+fn main() {}

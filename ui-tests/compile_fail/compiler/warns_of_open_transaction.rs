@@ -1,0 +1,6 @@
+#![deny(deprecated)]
+#![allow(unused)]
+
+include!("../../warn/open_transaction.rs");
+
+fn main() {}

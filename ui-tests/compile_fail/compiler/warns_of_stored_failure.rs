@@ -1,0 +1,6 @@
+#![deny(deprecated)]
+#![allow(unused)]
+
+include!("../../warn/stored_failure.rs");
+
+fn main() {}

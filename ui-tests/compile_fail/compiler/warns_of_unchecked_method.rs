@@ -1,0 +1,6 @@
+#![deny(deprecated)]
+#![allow(unused)]
+
+include!("../../warn/unchecked_method.rs");
+
+fn main() {}
