@@ -11,6 +11,7 @@ mod emit;
 mod function;
 mod invalidate;
 mod marker;
+mod mock;
 mod options;
 mod proxy;
 mod query;

@@ -8,6 +8,7 @@ use syn::{Error, Result};
 use crate::block::Block;
 use crate::function::{Function, Item};
 use crate::invalidate::Write;
+use crate::mock;
 use crate::options::{Attribute, Options};
 use crate::query::{Query, hazards};
 
@@ -26,6 +27,13 @@ impl Marker {
 }
 
 pub(crate) fn expand(marker: Marker, arguments: TokenStream, tokens: &TokenStream) -> TokenStream {
+    if mock::is_generated(tokens) {
+        // Of all the copies, only the method that sets an expectation gets the error.
+        let error = syn::parse2::<Item>(tokens.clone()).ok().filter(|it| !it.is_async());
+        let error = error.map(|_| mock::error(Span::call_site(), marker.attribute().name()));
+        let error = error.map(Error::into_compile_error);
+        return quote!(#error #tokens);
+    }
     let Ok(mut item) = syn::parse2::<Item>(tokens.clone()) else {
         let error = not_a_function(marker, tokens).into_compile_error();
         return quote!(#error #tokens);
@@ -50,6 +58,12 @@ pub(crate) fn expand(marker: Marker, arguments: TokenStream, tokens: &TokenStrea
     })
 }
 
+/// Whether it is one of ours, unless its import was renamed.
+pub(crate) fn is_marker(attr: &syn::Attribute) -> bool {
+    let name = attr.path().segments.last();
+    name.is_some_and(|it| it.ident == "cached_query" || it.ident == "cache_invalidate")
+}
+
 fn not_a_function(marker: Marker, tokens: &TokenStream) -> Error {
     let name = marker.attribute().name();
     let fix = match syn::parse2(tokens.clone()) {
@@ -69,12 +83,6 @@ fn wrap(
     block: Option<&Block>,
 ) -> Result<TokenStream> {
     let name = marker.attribute().name();
-    let is_marker = |attr: &syn::Attribute| {
-        attr.path()
-            .segments
-            .last()
-            .is_some_and(|it| it.ident == "cached_query" || it.ident == "cache_invalidate")
-    };
     if let Some(second) = item.attrs.extract_if(.., |attr| is_marker(attr)).last() {
         let message = "a function is either one `#[cached_query]` or one `#[cache_invalidate]`; keep one attribute";
         return Err(Error::new(second.path().span(), message));

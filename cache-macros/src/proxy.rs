@@ -8,9 +8,10 @@ use syn::{Attribute, Error, Expr, ImplItem, ItemImpl, LitStr, Result, parse_quot
 
 use crate::block::Block;
 use crate::function::{Function, Item};
+use crate::marker::is_marker;
 use crate::options::Options;
 use crate::tokens::suggestion;
-use crate::types;
+use crate::{mock, types};
 
 /// An `impl` whose methods' bodies are left as tokens.
 struct Impl {
@@ -56,6 +57,40 @@ impl Impl {
         self.members.iter().filter_map(|member| {
             if let Member::Async(method) = member { Some(&**method) } else { None }
         })
+    }
+
+    fn edit_methods(self, mut edit: impl FnMut(&mut Item)) -> TokenStream {
+        let members = self.members.into_iter().map(|member| match member {
+            Member::Async(mut method) => {
+                edit(&mut method);
+                method.into_token_stream()
+            }
+            Member::Other(tokens) => tokens,
+        });
+        let mut braces = Group::new(Delimiter::Brace, members.collect());
+        braces.set_span(self.braces);
+        let head = self.head;
+        quote!(#head #braces)
+    }
+
+    /// Puts the proxy below `#[automock]`, so that the mock is made from methods without attributes.
+    fn after_automock(mut self, runtime: &TokenStream, options: &TokenStream) -> TokenStream {
+        let marker = self.methods().flat_map(|method| &method.attrs).find(|attr| is_marker(attr));
+        let marker = marker.and_then(|attr| attr.path().segments.last()).map(|it| &it.ident);
+        let error = match marker {
+            _ if self.empty.trait_.is_some() => Some(mock::error(Span::call_site(), "cache_proxy")),
+            marker => marker.map(|name| mock::error(name.span(), &name.to_string())),
+        };
+        if let Some(error) = error.map(Error::into_compile_error) {
+            let item = self.edit_methods(|method| method.attrs.retain(|attr| !is_marker(attr)));
+            return quote!(#error #item);
+        }
+        let position = self.empty.attrs.iter().rposition(mock::is_automock).map_or(0, |it| it + 1);
+        self.empty.attrs.insert(position, parse_quote!(#[#runtime::cache_proxy(#options)]));
+        let mut head: Vec<_> = self.empty.to_token_stream().into_iter().collect();
+        head.pop();
+        self.head = head.into_iter().collect();
+        self.edit_methods(|_| {})
     }
 
     fn block(&self, options: TokenStream, place: &str) -> Block {
@@ -156,6 +191,13 @@ fn prefixes_in(attribute: TokenStream) -> Vec<Expr> {
 }
 
 pub(crate) fn expand(options: TokenStream, tokens: TokenStream, place: &str) -> TokenStream {
+    if mock::is_generated(&tokens) || mock::is_scaffolding(&tokens) {
+        let is_mocked_trait = Impl::parse(tokens.clone())
+            .is_some_and(|item| item.empty.trait_.is_some() && item.methods().next().is_some());
+        let error = is_mocked_trait.then(|| mock::error(Span::call_site(), "cache_proxy"));
+        let error = error.map(Error::into_compile_error);
+        return quote!(#error #tokens);
+    }
     let Some(item) = Impl::parse(tokens.clone()) else {
         let fix = match syn::parse2(tokens.clone()) {
             Ok(syn::Item::Fn(_)) => "for one function, write `#[cached_query]`",
@@ -182,19 +224,14 @@ pub(crate) fn expand(options: TokenStream, tokens: TokenStream, place: &str) -> 
         .map(Error::into_compile_error);
     let options = parsed.unwrap_or_default();
     let runtime = options.runtime();
-
-    let members = item.members.into_iter().map(|member| match member {
-        Member::Async(mut method) => {
-            let is_excluded =
-                options.exclude.iter().any(|name| name.unraw() == method.sig.ident.unraw());
-            let block = Block { is_broken: error.is_some(), is_excluded, ..block.clone() };
-            method.attrs.push(parse_quote!(#[#runtime::proxied(#block)]));
-            method.into_token_stream()
-        }
-        Member::Other(tokens) => tokens,
+    if item.empty.attrs.iter().any(mock::is_automock) {
+        return item.after_automock(&runtime, &block.options);
+    }
+    let item = item.edit_methods(|method| {
+        let is_excluded =
+            options.exclude.iter().any(|name| name.unraw() == method.sig.ident.unraw());
+        let block = Block { is_broken: error.is_some(), is_excluded, ..block.clone() };
+        method.attrs.push(parse_quote!(#[#runtime::proxied(#block)]));
     });
-    let mut braces = Group::new(Delimiter::Brace, members.collect());
-    braces.set_span(item.braces);
-    let head = item.head;
-    quote!(#error #head #braces)
+    quote!(#error #item)
 }

@@ -47,6 +47,35 @@ pub(crate) fn value_of(output: &Type) -> &Type {
     named_result(output).and_then(|result| type_arguments(result).next()).unwrap_or(output)
 }
 
+/// A value that no `Clone` or `Arc` could make cacheable.
+#[derive(PartialEq)]
+pub(crate) enum SingleUse {
+    Response,
+    Stream,
+}
+
+/// What the value of `output` seems to be. It only chooses the advice, should it not be `Clone`.
+pub(crate) fn single_use(output: &Type) -> Option<SingleUse> {
+    #[derive(Default)]
+    struct Names(Vec<String>);
+    impl Visit<'_> for Names {
+        fn visit_ident(&mut self, name: &Ident) {
+            self.0.push(name.to_string());
+        }
+    }
+    let mut names = Names::default();
+    names.visit_type(value_of(output));
+    if names.0.iter().any(|name| name.ends_with("Stream") || name == "Streaming") {
+        Some(SingleUse::Stream)
+    } else {
+        names
+            .0
+            .iter()
+            .any(|it| it == "Response" || it == "IntoResponse")
+            .then_some(SingleUse::Response)
+    }
+}
+
 pub(crate) fn is_unit(ty: &Type) -> bool {
     matches!(bare(ty), Type::Tuple(tuple) if tuple.elems.is_empty())
 }

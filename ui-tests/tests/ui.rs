@@ -23,6 +23,16 @@ fn each_case_gets_its_message() {
     }
 }
 
+#[test]
+fn no_suggestion_names_a_hidden_item() {
+    for case in Path::new("compile_fail/compiler").read_dir().unwrap().map(Result::unwrap) {
+        let text = std::fs::read_to_string(case.path()).unwrap();
+        // A suggestion shows the user's line with the addition in it, under that line's number.
+        let is_suggested = |line: &&str| line.trim_start().starts_with(char::is_numeric);
+        assert_eq!(text.lines().filter(is_suggested).find(|it| it.contains("__private")), None);
+    }
+}
+
 /// Lets trybuild write whatever snapshots it likes, beside copies of the cases. One that compiles
 /// still fails the test.
 fn fail_in_any_words(folder: &Path) {

@@ -1,6 +1,7 @@
 //! The options of all three attributes. Each keeps its name's token, so that an error lands there.
 
 mod duration;
+mod foreign;
 mod parse;
 
 use proc_macro2::{Ident, TokenStream};

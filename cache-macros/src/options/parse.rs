@@ -8,7 +8,7 @@ use syn::parse::{ParseStream, Parser};
 use syn::punctuated::Punctuated;
 use syn::{Error, Expr, ExprLit, Lit, LitBool, LitStr, Path, Result, Token, parenthesized, token};
 
-use super::{Given, Options, Settings, Time, bare};
+use super::{Given, Options, Settings, Time, bare, foreign};
 use crate::tokens::suggestion;
 
 /// The options of `#[cached_query]`, each with an example.
@@ -74,8 +74,8 @@ impl Attribute {
             }
             (Self::Query, "exclude") => "`exclude` is an option of `#[cache_proxy]`; to leave an argument out of the key, write `skip(..)`".into(),
             (Self::Query | Self::Proxy, "local_ttl") => r#"`local_ttl` is a setting of `remote`; write `remote(local_ttl = "5s")`"#.into(),
-            (Self::Query | Self::Proxy, "time" | "expire" | "expires" | "lifetime" | "duration") => {
-                format!(r#"`#[{}]` has no option `{name}`; the lifetime is `ttl`, as in `ttl = "30s"`"#, self.name())
+            (Self::Query | Self::Proxy, _) if let Some(ours) = foreign::equivalent(&text) => {
+                format!("`#[{}]` has no option `{name}`; {ours}", self.name())
             }
             _ => format!("`#[{}]` has no option `{name}`; {}", self.name(), suggestion(&text, &options, "options")),
         };

@@ -59,13 +59,13 @@ fn detach(options: &Options, handover: &Handover<'_>, key: &TokenStream) -> Toke
         let at = generated(ident.span());
         index.span = at;
         match passing {
-            Passing::Value if repeats => quote_spanned!(at=> #runtime::repeated(&__cache_inputs.#index)),
-            Passing::Value => quote_spanned!(at=> #runtime::moved(__cache_inputs.#index)),
+            Passing::Value if repeats => quote_spanned!(at=> #runtime::repeated(&__cache_inputs.#index, #runtime::unnamed)),
+            Passing::Value => quote_spanned!(at=> #runtime::moved(__cache_inputs.#index, #runtime::unnamed)),
             Passing::Borrow if handover.receiver.as_ref() == Some(name) => {
-                quote_spanned!(at=> #runtime::own_receiver(__cache_inputs.#index))
+                quote_spanned!(at=> #runtime::own_receiver(__cache_inputs.#index, #runtime::unnamed))
             }
-            Passing::Borrow => quote_spanned!(at=> #runtime::own(__cache_inputs.#index)),
-            Passing::OptionalBorrow => quote_spanned!(at=> __cache_inputs.#index.map(|__cache_input| #runtime::own(__cache_input))),
+            Passing::Borrow => quote_spanned!(at=> #runtime::own(__cache_inputs.#index, #runtime::unnamed)),
+            Passing::OptionalBorrow => quote_spanned!(at=> __cache_inputs.#index.map(|__cache_input| #runtime::own(__cache_input, #runtime::unnamed))),
         }
     });
     let bindings = handover.unpack(|input, name, index| match input.passing {

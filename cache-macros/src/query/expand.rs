@@ -10,6 +10,7 @@ use crate::emit::{self, Handover};
 use crate::function::with_receiver;
 use crate::options::{Given, bare};
 use crate::tokens::{code, generated};
+use crate::types::SingleUse;
 use crate::{tags, types};
 
 impl Query<'_> {
@@ -27,7 +28,7 @@ impl Query<'_> {
         let keys = self.key_expressions();
         let expressions = code!(#cache #rules #tags #(#bypass_if)* #(#keys)*);
         let handover = Handover::new(function, &expressions, options.background().is_some());
-        let remote = options.remote.as_ref().map(|_| quote_spanned!(emit::value_span(function)=> let __cache_shape = __cache_shape.remote();));
+        let remote = options.remote.as_ref().map(|_| quote_spanned!(emit::value_span(function)=> let __cache_shape = __cache_shape.remote(#runtime::unnamed);));
         let pack = handover.pack();
         let run = if options.background().is_some() {
             background::run(options, &handover, &self.key(handover.receiver.as_ref()))
@@ -104,7 +105,7 @@ impl Query<'_> {
         });
         let elements = elements.map(|expr| with_receiver(expr.to_token_stream(), receiver));
         let parts = self.keyed_inputs().map(|input| input.ident.to_token_stream()).chain(elements);
-        parts.map(|part| quote_spanned!(generated(part.span())=> #runtime::key_part(__cache_key, &(#part));)).collect()
+        parts.map(|part| quote_spanned!(generated(part.span())=> #runtime::key_part(__cache_key, &(#part), #runtime::unnamed);)).collect()
     }
 
     /// Statements that put the options that are plain values into `__cache_plan`.
@@ -144,16 +145,21 @@ impl Query<'_> {
             (types::nameable(&self.function.output), emit::value_span(self.function));
         // An `impl Trait` is not known yet, and would pass for the first thing that it is asked.
         let borrows = (!matches!(output, syn::Type::Infer(_))).then(|| code!(&&));
+        let returns = match types::single_use(&self.function.output) {
+            Some(SingleUse::Response) => Ident::new("returns_response", at_value),
+            Some(SingleUse::Stream) => Ident::new("returns_stream", at_value),
+            None => Ident::new("returns", at_value),
+        };
         let mut statements = quote_spanned! {at_value=>
-            let __cache_returns = (#borrows #runtime::of::<#output>()).cache_output().returns();
+            let __cache_returns = (#borrows #runtime::of::<#output>()).cache_output().#returns(#runtime::unnamed);
         };
         if let Some(Given { name, inherited: false, .. }) = &options.fallback {
             statements
-                .extend(quote_spanned!(generated(name.span())=> __cache_returns.is_fallible();));
+                .extend(quote_spanned!(generated(name.span())=> __cache_returns.is_fallible(#runtime::unnamed);));
         }
         if let Some(Given { name, inherited: false, .. }) = &options.none_ttl {
             statements
-                .extend(quote_spanned!(generated(name.span())=> __cache_returns.is_optional();));
+                .extend(quote_spanned!(generated(name.span())=> __cache_returns.is_optional(#runtime::unnamed);));
         }
         if !self.is_marked && self.has_known_value() {
             statements.extend(quote_spanned!(at_value=> #runtime::is_read(&(&&__cache_returns.value()).cache_content());));

@@ -1,16 +1,46 @@
 //! Misuse that can be seen without types.
 
 use syn::ext::IdentExt;
-use syn::{Error, Result};
+use syn::{Error, GenericArgument, Result, TypeParamBound};
 
-use super::Query;
+use super::{Query, executor};
 use crate::function::{Input, Passing};
 use crate::options::string;
 use crate::tokens::{find_captured_self, suggestion};
+use crate::types::SingleUse;
 use crate::{emit, tags, types};
 
 const WRITING_VERBS: &[&str] =
     &["create", "insert", "update", "upsert", "delete", "remove", "save", "set", "add"];
+
+/// Traits that are known not to imply `'static`, as one of the user's may.
+const BORROWING_TRAITS: &[&str] = &[
+    "AsRef",
+    "Borrow",
+    "Clone",
+    "ConnectionTrait",
+    "Copy",
+    "Debug",
+    "Display",
+    "GenericClient",
+    "Into",
+    "IntoIterator",
+    "Iterator",
+    "Send",
+    "Serialize",
+    "Sync",
+    "ToString",
+];
+
+fn allows_borrows(bound: &TypeParamBound) -> bool {
+    let TypeParamBound::Trait(bound) = bound else { return !types::is_static(bound) };
+    bound.path.segments.last().is_some_and(|name| {
+        let has_lifetime =
+            matches!(types::arguments(name).next(), Some(GenericArgument::Lifetime(_)));
+        BORROWING_TRAITS.iter().any(|it| name.ident == it)
+            || (has_lifetime && executor::is_executor_trait(name))
+    })
+}
 
 impl Query<'_> {
     /// `has_all_inputs` is false where a `cfg` has left some out.
@@ -81,7 +111,7 @@ impl Query<'_> {
         for Input { ident, ty, .. } in self.keyed_inputs() {
             if types::contents(ty).mutable_borrow.is_some() {
                 let message = format!(
-                    "`{ident}` is a `&mut`, and a hit would skip whatever the body does to it; take it by `&`, or write `skip({ident})` if it is a connection or the like"
+                    "`{ident}` is a `&mut`, and a hit would skip whatever the body does to it; take it by `&`, or if it is a connection, write `skip({ident})` and wrap each database transaction in `cache_runtime::transaction()`"
                 );
                 return Err(Error::new_spanned(ty, message));
             }
@@ -104,24 +134,34 @@ impl Query<'_> {
 
     fn check_value(&self) -> Result<()> {
         let Some(borrow) = types::borrow_in_value(&self.function.output) else { return Ok(()) };
-        let message = "a cached value outlives the call, so it cannot borrow; return an owned type, such as `String` or `Arc<str>` for `&str`";
+        let message = if types::single_use(&self.function.output) == Some(SingleUse::Stream) {
+            "a stream is read once, and this one borrows; cache the collected items, as a `Vec`, in a function of its own, and stream those"
+        } else {
+            "a cached value outlives the call, so it cannot borrow; return an owned type, such as `String` or `Arc<str>` for `&str`"
+        };
         Err(Error::new(borrow, message))
     }
 
     fn check_background(&self) -> Result<()> {
         let Some(option) = self.options.background() else { return Ok(()) };
-        for Input { ident, ty, passing, is_named, .. } in
+        for input @ Input { ident, ty, passing, is_named, .. } in
             self.function.receiver.iter().chain(&self.function.inputs)
         {
             let pointee = types::as_borrow(ty)
                 .or(types::as_optional_borrow(ty))
                 .filter(|_| *passing != Passing::Value);
+            let inner = pointee.map_or(ty, |reference| &reference.elem);
+            let bounds = types::bounds_of(ty, &self.function.item.sig.generics)
+                .filter(|bounds| bounds.iter().all(|bound| allows_borrows(bound)));
             let fix = if types::contents(ty).mutable_borrow.is_some() {
                 "a `&mut` cannot go along; take it by `&`, or pass a pool in place of a connection"
-            } else if types::contents(pointee.map_or(ty, |reference| &reference.elem))
-                .borrow
-                .is_some()
+            } else if bounds.is_some()
+                && executor::is_connection(input, &self.function.item.sig.generics)
             {
+                "an executor may borrow a connection, which cannot go along; take the pool in its place, as in `&PgPool`"
+            } else if bounds.is_some() {
+                "this type may hold a borrow, which cannot go along; add the bounds `Send + 'static`, or take an owned type or a `&` to one"
+            } else if types::contents(inner).borrow.is_some() {
                 "only an outermost `&` or `Option<&T>` can be made owned; replace the borrow inside with an owned type, as in `&[String]` for `&[&str]`"
             } else {
                 continue;

@@ -1,4 +1,4 @@
-//! Owned copies of a function's arguments, for the background.
+//! Owned copies of a function's arguments, for the background. `U` is explained in `bounds`.
 
 use std::borrow::Borrow;
 use std::sync::Arc;
@@ -65,18 +65,18 @@ impl<T> Clone for Repeated<T> {
     label = "this borrow ends with the call",
     note = "pass it in an `Arc`, or derive `Clone` if it is a type of yours; or remove `swr`, `fallback_first` and `bg_update`"
 )]
-pub trait OwnableArgument {
+pub trait OwnableArgument<U> {
     fn own(&self) -> Owned<Self>;
 }
 
 #[diagnostic::do_not_recommend]
-impl<T: ToOwned<Owned: Send + Sync + 'static> + ?Sized> OwnableArgument for T {
+impl<T: ToOwned<Owned: Send + Sync + 'static> + ?Sized, U> OwnableArgument<U> for T {
     fn own(&self) -> Owned<T> {
         Owned(Arc::new(self.to_owned()))
     }
 }
 
-pub fn own<T: OwnableArgument + ?Sized>(borrowed: &T) -> Owned<T> {
+pub fn own<T: OwnableArgument<U> + ?Sized, U>(borrowed: &T, _: U) -> Owned<T> {
     borrowed.own()
 }
 
@@ -85,18 +85,18 @@ pub fn own<T: OwnableArgument + ?Sized>(borrowed: &T) -> Owned<T> {
     label = "this borrow ends with the call",
     note = "derive `Clone` for it, or take `self: &Arc<Self>`; or remove `swr`, `fallback_first` and `bg_update`"
 )]
-pub trait OwnableReceiver {
+pub trait OwnableReceiver<U> {
     fn own(&self) -> Owned<Self>;
 }
 
 #[diagnostic::do_not_recommend]
-impl<T: ToOwned<Owned: Send + Sync + 'static> + ?Sized> OwnableReceiver for T {
+impl<T: ToOwned<Owned: Send + Sync + 'static> + ?Sized, U> OwnableReceiver<U> for T {
     fn own(&self) -> Owned<T> {
         Owned(Arc::new(self.to_owned()))
     }
 }
 
-pub fn own_receiver<T: OwnableReceiver + ?Sized>(borrowed: &T) -> Owned<T> {
+pub fn own_receiver<T: OwnableReceiver<U> + ?Sized, U>(borrowed: &T, _: U) -> Owned<T> {
     borrowed.own()
 }
 
@@ -105,18 +105,18 @@ pub fn own_receiver<T: OwnableReceiver + ?Sized>(borrowed: &T) -> Owned<T> {
     label = "this would move to another task",
     note = "pass a type that is, such as an `Arc` in place of an `Rc`; or remove `swr`, `fallback_first` and `bg_update`"
 )]
-pub trait Movable: Sized {
+pub trait Movable<U>: Sized {
     fn own(self) -> Moved<Self>;
 }
 
 #[diagnostic::do_not_recommend]
-impl<T: Send + 'static> Movable for T {
+impl<T: Send + 'static, U> Movable<U> for T {
     fn own(self) -> Moved<T> {
         Moved(Box::new(|| self))
     }
 }
 
-pub fn moved<T: Movable>(value: T) -> Moved<T> {
+pub fn moved<T: Movable<U>, U>(value: T, _: U) -> Moved<T> {
     value.own()
 }
 
@@ -125,18 +125,18 @@ pub fn moved<T: Movable>(value: T) -> Moved<T> {
     label = "each poll needs its own copy of this",
     note = "derive `Clone` for it, or pass it in an `Arc`; or remove `bg_update`"
 )]
-pub trait Repeatable: Sized {
+pub trait Repeatable<U>: Sized {
     fn own(&self) -> Repeated<Self>;
 }
 
 #[diagnostic::do_not_recommend]
-impl<T: Clone + Send + 'static> Repeatable for T {
+impl<T: Clone + Send + 'static, U> Repeatable<U> for T {
     fn own(&self) -> Repeated<T> {
         self.copy()
     }
 }
 
-pub fn repeated<T: Repeatable>(value: &T) -> Repeated<T> {
+pub fn repeated<T: Repeatable<U>, U>(value: &T, _: U) -> Repeated<T> {
     value.own()
 }
 

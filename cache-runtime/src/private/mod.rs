@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 pub use std::boxed::Box;
 
-pub use cache_macros::proxied;
+pub use cache_macros::{cache_proxy, proxied};
 pub use futures_util::future::BoxFuture;
 
 pub use self::bounds::*;
@@ -116,9 +116,9 @@ impl<R, T, E> Shape<R, T, E> {
     }
 
     #[must_use]
-    pub fn remote(mut self) -> Self
+    pub fn remote<U>(mut self, _: U) -> Self
     where
-        T: RemoteValue,
+        T: RemoteValue<U>,
     {
         self.values.codec = T::CODEC;
         self

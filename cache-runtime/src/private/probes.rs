@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
-use super::bounds::{Cacheable, Nothing, Something};
+use super::bounds::{Nothing, Something};
 use super::write::Hold;
 use crate::call::{Returns, SharedError};
 use crate::compare::{Digest, debug_digest};
@@ -57,26 +57,6 @@ rung!(IsPlain<T> for Of<T>, cache_output -> PlainOf<T> = PlainOf(PhantomData));
 
 pub struct ResultOf<T, E>(PhantomData<fn() -> (T, E)>);
 pub struct PlainOf<T>(PhantomData<fn() -> T>);
-
-impl<T, E> ResultOf<T, E> {
-    #[inline]
-    pub fn returns(self) -> Returns<Result<T, E>, T, E>
-    where
-        T: Cacheable,
-    {
-        T::result()
-    }
-}
-
-impl<T> PlainOf<T> {
-    #[inline]
-    pub fn returns(self) -> Returns<T, T, Infallible>
-    where
-        T: Cacheable,
-    {
-        T::plain()
-    }
-}
 
 // What does it weigh? An `Arc` is `Serialize` only under a feature of serde.
 type Weigh<T> = Option<fn(&T) -> usize>;

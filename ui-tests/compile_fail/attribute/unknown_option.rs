@@ -5,12 +5,12 @@ async fn find_0(id: u64) -> Result<u64, ()> {
     Ok(id)
 }
 
-#[cached_query(ttl_secs = 30)]
+#[cached_query(ttl_mins = 30)]
 async fn find_1(id: u64) -> Result<u64, ()> {
     Ok(id)
 }
 
-#[cached_query(size = 100)]
+#[cached_query(colour = 100)]
 async fn find_2(id: u64) -> Result<u64, ()> {
     Ok(id)
 }
