@@ -14,6 +14,7 @@ pages! {
     caches: "../../docs/caches.md",
     invalidation: "../../docs/invalidation.md",
     observability: "../../docs/observability.md",
+    pitfalls: "../../docs/pitfalls.md",
     remote: "../../docs/remote.md",
     resilience: "../../docs/resilience.md",
     web: "../../docs/web.md",

@@ -61,6 +61,7 @@ impl ShopRepo {
     }
 
     /// No write invalidates this: a ranking may be a minute old.
+    #[cached_query(audit = false)]
     pub async fn bestsellers(&self) -> sqlx::Result<Vec<Sales>> {
         let sql = "SELECT product_id, CAST(SUM(quantity) AS BIGINT) AS sold FROM shop_orders
                    GROUP BY product_id ORDER BY sold DESC, product_id LIMIT 3";

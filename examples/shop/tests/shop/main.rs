@@ -1,15 +1,17 @@
 //! The shop as its README commands run it. The tour checks its own answers, and fails if they are wrong.
 
-use std::io::{BufRead, BufReader};
-use std::process::{Child, Command, Stdio};
+mod server;
+mod traps;
+
+use std::process::Command;
 use std::time::{Duration, Instant};
 
 use test_servers::Redis;
 
+use crate::server::Server;
+
 fn shop() -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_shop"));
-    command.env_remove("DATABASE_URL").env_remove("REDIS_URL").env("PORT", "0");
-    command
+    server::shop(env!("CARGO_BIN_EXE_shop"))
 }
 
 fn tour(command: &mut Command) {
@@ -44,19 +46,8 @@ fn the_tour_uses_redis_if_it_is_given_one() {
 
 #[tokio::test]
 async fn serve_has_metrics() {
-    struct Server(Child);
-    impl Drop for Server {
-        fn drop(&mut self) {
-            self.0.kill().unwrap();
-            self.0.wait().unwrap();
-        }
-    }
-    let mut server = Server(shop().arg("--serve").stdout(Stdio::piped()).spawn().unwrap());
-    let mut lines = BufReader::new(server.0.stdout.take().unwrap()).lines();
-    let url = lines.next().unwrap().unwrap().replace("Serving ", "");
-    let client = reqwest::Client::builder().no_proxy().build().unwrap();
-    let get =
-        async |path| client.get(format!("{url}{path}")).send().await.unwrap().text().await.unwrap();
+    let server = Server::start(&mut shop());
+    let get = async |path| server.get(path).await.unwrap();
 
     assert!(get("/users/user7@example.com").await.contains("User 7"));
     let began = Instant::now();
@@ -66,5 +57,21 @@ async fn serve_has_metrics() {
     {
         assert!(began.elapsed() < Duration::from_secs(30), "{}", get("/metrics").await);
         tokio::time::sleep(Duration::from_millis(50)).await;
+    }
+}
+
+#[tokio::test]
+async fn the_audit_finds_nothing() {
+    let tour = shop().env("CACHE_AUDIT", "panic").output().unwrap();
+    let (text, errors) =
+        (String::from_utf8_lossy(&tour.stdout), String::from_utf8_lossy(&tour.stderr));
+    assert!(
+        tour.status.success() && text.contains("audited") && errors.is_empty(),
+        "{text}{errors}"
+    );
+
+    let mut server = Server::start(shop().env("CACHE_AUDIT", "panic"));
+    for product in [3, 3, 4, 4] {
+        assert!(server.browse_and_order(product).await.is_ok(), "{}", server.errors());
     }
 }
