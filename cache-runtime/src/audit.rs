@@ -1,12 +1,19 @@
 //! Which hits are audited: a share that the builder or `CACHE_AUDIT` sets.
 
 use std::ffi::OsStr;
+use std::fmt::Display;
 use std::io::Write;
 use std::sync::Once;
 
 use crate::error::Error;
 
 const VARIABLE: &str = "CACHE_AUDIT";
+
+/// Says on standard error why something is not audited. Tests seldom have a subscriber, and would
+/// seem to have passed.
+pub(crate) fn tell_tester(reason: impl Display) {
+    let _ = writeln!(std::io::stderr(), "cache-runtime: {reason}");
+}
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Audit {
@@ -27,8 +34,7 @@ impl Audit {
     pub(crate) fn from_env() -> Result<Self, Error> {
         static COMPLAINT: Once = Once::new();
         Self::parse(&std::env::var_os(VARIABLE).unwrap_or_default()).inspect_err(|cause| {
-            // Tests seldom have a subscriber, and would seem to have passed the audit.
-            COMPLAINT.call_once(|| drop(writeln!(std::io::stderr(), "cache-runtime: {cause}")));
+            COMPLAINT.call_once(|| tell_tester(cause));
         })
     }
 

@@ -9,6 +9,7 @@ use std::time::Duration;
 use futures_util::FutureExt;
 
 use super::{Call, Found, Frame, Shape, Values};
+use crate::audit::tell_tester;
 use crate::entry::AnyValue;
 use crate::error::Error;
 use crate::load::{Answer, Load, Role};
@@ -46,6 +47,13 @@ impl Audited {
         } else if !values.can_compare() {
             if !call.function.tally.is_incomparable.swap(true, Relaxed) {
                 call.fault(Phase::Audit, Error::NotComparable);
+                if call.engine.settings.audit.panics {
+                    tell_tester(format_args!(
+                        "`{}`: {}",
+                        call.function.name(),
+                        Error::NotComparable
+                    ));
+                }
             }
             return None;
         }
@@ -71,7 +79,10 @@ impl Audited {
     async fn judge(&self, values: &dyn Values, truth: Box<AnyValue>) {
         let (call, entry) = (&self.frame.call, &self.answer.entry);
         self.frame.load.end();
-        let are_same = values.are_same(&entry.value, &*truth);
+        // What `cache_if` refuses is a failure that the type has no other way to tell.
+        let are_same = values.keeps(&*truth).and_then(|is_kept| {
+            if is_kept { values.are_same(&entry.value, &*truth) } else { Ok(None) }
+        });
         call.engine.discard(truth);
         let are_same = are_same.map_err(|cause| call.fault(Phase::Audit, cause));
         if are_same != Ok(Some(false)) || Box::pin(self.is_invalidated()).await {

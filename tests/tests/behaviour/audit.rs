@@ -118,6 +118,20 @@ fn a_body_that_fails_or_panics_is_no_mismatch() {
 }
 
 #[test]
+fn a_value_that_cache_if_refuses_is_no_mismatch() {
+    #[cached_query(ttl = "1m", cache_if = |&status| status == 200, skip(db))]
+    async fn status(db: &Db) -> u16 {
+        db.try_read().await.map_or(500, |_| 200)
+    }
+    audited(async |cache| {
+        let db = Db::new();
+        status(&db).await;
+        db.set_down(true);
+        assert_eq!((status(&db).await, counts(&cache)), (200, (1, 0)));
+    });
+}
+
+#[test]
 fn an_entry_that_is_invalidated_meanwhile_is_no_mismatch() {
     let store = MapStore::default();
     paused_with(store.builder().audit(1.0), async |cache| {
