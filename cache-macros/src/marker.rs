@@ -27,14 +27,15 @@ impl Marker {
 }
 
 pub(crate) fn expand(marker: Marker, arguments: TokenStream, tokens: &TokenStream) -> TokenStream {
-    if mock::is_generated(tokens) {
+    let parsed = syn::parse2::<Item>(tokens.clone());
+    let has_future = parsed.as_ref().is_ok_and(|it| it.is_async() || it.returns_future());
+    if !has_future && mock::is_generated(tokens) {
         // Of all the copies, only the method that sets an expectation gets the error.
-        let error = syn::parse2::<Item>(tokens.clone()).ok().filter(|it| !it.is_async());
-        let error = error.map(|_| mock::error(Span::call_site(), marker.attribute().name()));
+        let error = parsed.ok().map(|_| mock::error(Span::call_site(), marker.attribute().name()));
         let error = error.map(Error::into_compile_error);
         return quote!(#error #tokens);
     }
-    let Ok(mut item) = syn::parse2::<Item>(tokens.clone()) else {
+    let Ok(mut item) = parsed else {
         let error = not_a_function(marker, tokens).into_compile_error();
         return quote!(#error #tokens);
     };

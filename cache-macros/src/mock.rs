@@ -18,7 +18,7 @@ fn has_ident(tokens: &TokenStream, matches: &impl Fn(&str) -> bool) -> bool {
 
 /// Whether `item` names the insides of a mock.
 pub(crate) fn is_generated(item: &TokenStream) -> bool {
-    let is_block = matches!(item.clone().into_iter().next(), Some(TokenTree::Group(_)));
+    let is_block = syn::parse2::<syn::Block>(item.clone()).is_ok();
     has_ident(item, &|name| {
         (is_block && name == "checkpoint")
             || name.starts_with("__mock_Mock")
@@ -28,11 +28,14 @@ pub(crate) fn is_generated(item: &TokenStream) -> bool {
     })
 }
 
-/// Whether `item` is a part of a mock that has nothing to cache, as its `impl Default`.
-pub(crate) fn is_scaffolding(item: &TokenStream) -> bool {
-    has_ident(item, &|name| name.starts_with("Mock"))
-        && has_ident(item, &|name| name == "checkpoint" || name == "default" || name == "fmt")
-        && !has_ident(item, &|name| name == "async")
+/// Whether `item` is one of those that make up a mock. All have `Mock` in their heads.
+pub(crate) fn is_part_of_mock(item: &TokenStream) -> bool {
+    let mut head: Vec<_> = item.clone().into_iter().collect();
+    head.pop();
+    let is_scaffolding = has_ident(item, &|name| ["checkpoint", "default", "fmt"].contains(&name))
+        && !has_ident(item, &|name| name == "async");
+    has_ident(&head.into_iter().collect(), &|name| name.contains("Mock"))
+        && (is_generated(item) || is_scaffolding)
 }
 
 /// The attributes of a method and of a trait's `impl` land on fields too, where the compiler refuses

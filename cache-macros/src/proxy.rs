@@ -191,7 +191,7 @@ fn prefixes_in(attribute: TokenStream) -> Vec<Expr> {
 }
 
 pub(crate) fn expand(options: TokenStream, tokens: TokenStream, place: &str) -> TokenStream {
-    if mock::is_generated(&tokens) || mock::is_scaffolding(&tokens) {
+    if mock::is_part_of_mock(&tokens) {
         let is_mocked_trait = Impl::parse(tokens.clone())
             .is_some_and(|item| item.empty.trait_.is_some() && item.methods().next().is_some());
         let error = is_mocked_trait.then(|| mock::error(Span::call_site(), "cache_proxy"));

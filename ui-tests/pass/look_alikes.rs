@@ -53,6 +53,7 @@ struct Handles<'a, D> {
     cells: (Cell<u8>, RefCell<String>),
     marker: PhantomData<u8>,
     span: tracing::Span,
+    timeout: std::time::Duration,
     label: String,
 }
 
@@ -60,7 +61,7 @@ struct Handles<'a, D> {
 impl<D> Handles<'_, D> {
     async fn uses_handles(&self) -> u64 {
         let _ = (&self.pool, &self.client, &self.generic, &self.shared_lock, self.once.get());
-        let _ = (self.cells.0.get(), &self.cells.1, self.marker, &self.span, self.borrowed_atomic);
+        let _ = (self.cells.0.get(), &self.cells.1, self.marker, &self.span, self.timeout, self.borrowed_atomic);
         let Self { pool, label: _, .. } = self;
         self.lock.lock().unwrap().insert(1, "a map is no table".into());
         self.helper();
@@ -92,6 +93,7 @@ impl<D> Handles<'_, D> {
     async fn claims(&self) -> u8 { 1 }
     async fn claim_by_id(&self) -> u8 { 1 }
     async fn record_count(&self) -> u8 { 1 }
+    async fn lock_status(&self) -> u8 { 1 }
     async fn markets(&self) -> u8 { 1 }
     async fn get_or_default(&self) -> u8 { 1 }
 
@@ -205,5 +207,8 @@ async fn outside() -> Result<(StatusCode, u8), StatusCode> { Err(StatusCode::GON
 
 #[cached_query(ttl = "1m")]
 async fn outside_under_an_alias() -> Lookup { Err(StatusCode::GONE) }
+
+#[cached_query(ttl = "1m", skip(tx))]
+async fn json(tx: &mut std::sync::mpsc::Sender<u8>) -> serde_json::Value { 1.into() }
 
 fn main() {}

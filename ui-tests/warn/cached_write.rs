@@ -44,6 +44,10 @@ impl Jobs {
         1
     }
 
+    async fn increment_view_count(&self) -> u64 {
+        1
+    }
+
     async fn find_or_create(&self) -> u64 {
         1
     }

@@ -44,6 +44,20 @@ impl User {
     }
 }
 
+struct Name(String);
+
+impl Name {
+    #[cached_query(ttl = "1m")]
+    async fn length(&self) -> usize {
+        #[cfg(any())]
+        {
+            self.missing;
+        }
+        let Self(name) = self;
+        name.len()
+    }
+}
+
 struct Settings {
     url: String,
 }

@@ -59,9 +59,9 @@ impl Item {
         returned::impl_output(&self.sig).is_some()
     }
 
-    /// Whether it is a plain `fn` that returns a future, as `impl Future` or in a box.
+    /// Whether it is a plain `fn` that returns a future, as `impl Future` or otherwise.
     pub(crate) fn returns_future(&self) -> bool {
-        !self.is_async() && (self.returns_impl_future() || returned::is_boxed(&self.sig))
+        !self.is_async() && (self.returns_impl_future() || returned::is_other_future(&self.sig))
     }
 
     /// The function with `statements` at the start of its body.

@@ -1,11 +1,13 @@
 //! A plain `fn` that returns a future.
 
+use quote::ToTokens;
 use syn::spanned::Spanned;
 use syn::{
     CapturedParam, Error, FnArg, GenericArgument, Result, ReturnType, Signature, Type,
     TypeImplTrait, TypeParamBound,
 };
 
+use crate::tokens::find_ident;
 use crate::types::{self, arguments, last_segment, type_arguments};
 
 /// The `T`, if one of these bounds is `Future<Output = T>`.
@@ -43,10 +45,13 @@ pub(super) fn boxed_output(sig: &Signature) -> Option<&Type> {
     output_in(&future.bounds)
 }
 
-/// Whether it returns a future in a box, also under the usual aliases.
-pub(super) fn is_boxed(sig: &Signature) -> bool {
+/// Whether it returns a future that cannot be wrapped, as far as the type's name tells.
+pub(super) fn is_other_future(sig: &Signature) -> bool {
     let name = return_type(sig).and_then(last_segment).map(|it| it.ident.to_string());
-    boxed_output(sig).is_some() || name.is_some_and(|name| name.ends_with("BoxFuture"))
+    let into_future = opaque(sig).and_then(|it| find_ident(it.to_token_stream(), "IntoFuture"));
+    boxed_output(sig).is_some()
+        || into_future.is_some()
+        || name.is_some_and(|name| name.ends_with("Future") || name.ends_with("Fut"))
 }
 
 /// Refuses an `impl Future` whose bounds do not let it keep every input until it is polled.

@@ -12,7 +12,7 @@ const WRAPPERS: &[&str] = &["Option", "Box", "Arc", "Rc", "Mutex", "MutexGuard",
 /// Named like a connection, but pools, or connections that have no transactions.
 const POOLS: &[&str] = &["DatabaseConnection", "MultiplexedConnection", "ClusterConnection"];
 /// What a `&mut` connection is called, when its type is an alias.
-const USUAL_NAMES: &[&str] = &["conn", "connection", "tx", "txn", "transaction", "executor"];
+const USUAL_NAMES: &[&str] = &["conn", "connection", "db", "tx", "txn", "transaction", "executor"];
 
 /// Whether this is a trait that pools and transactions both have.
 pub(super) fn is_executor_trait(name: &PathSegment) -> bool {
@@ -33,7 +33,8 @@ pub(super) fn is_connection(input: &Input, generics: &Generics) -> bool {
     let Some(name) = last_segment(ty).map(|it| it.ident.to_string()) else { return false };
     let ends_with = |endings: &[&str]| endings.iter().any(|ending| name.ends_with(ending));
     let is_of_redis = types::contents(ty).names("redis") || name.starts_with("Redis");
-    if POOLS.contains(&&*name) || ends_with(&["Pool"]) || is_of_redis {
+    if POOLS.contains(&&*name) || ends_with(&["Pool", "Sender", "Client", "Manager"]) || is_of_redis
+    {
         return false;
     }
     let argument = input.ident.unraw().to_string();

@@ -1,16 +1,17 @@
 //! Misuse that can be seen without types.
 
+use quote::ToTokens;
 use syn::ext::IdentExt;
 use syn::{Error, GenericArgument, Result, TypeParamBound};
 
 use super::{Query, executor};
 use crate::function::{Input, Passing};
 use crate::options::string;
-use crate::tokens::{find_captured_self, suggestion};
+use crate::tokens::{find_captured_self, find_ident, suggestion};
 use crate::types::SingleUse;
 use crate::{emit, tags, types};
 
-const WRITING_VERBS: &[&str] =
+pub(super) const WRITING_VERBS: &[&str] =
     &["create", "insert", "update", "upsert", "delete", "remove", "save", "set", "add"];
 
 /// Traits that are known not to imply `'static`, as one of the user's may.
@@ -144,6 +145,8 @@ impl Query<'_> {
 
     fn check_background(&self) -> Result<()> {
         let Some(option) = self.options.background() else { return Ok(()) };
+        let clause = self.function.item.sig.generics.where_clause.to_token_stream();
+        let has_static_clause = find_ident(clause, "static").is_some();
         for input @ Input { ident, ty, passing, is_named, .. } in
             self.function.receiver.iter().chain(&self.function.inputs)
         {
@@ -152,6 +155,7 @@ impl Query<'_> {
                 .filter(|_| *passing != Passing::Value);
             let inner = pointee.map_or(ty, |reference| &reference.elem);
             let bounds = types::bounds_of(ty, &self.function.item.sig.generics)
+                .filter(|_| !has_static_clause)
                 .filter(|bounds| bounds.iter().all(|bound| allows_borrows(bound)));
             let fix = if types::contents(ty).mutable_borrow.is_some() {
                 "a `&mut` cannot go along; take it by `&`, or pass a pool in place of a connection"

@@ -18,8 +18,8 @@ pub struct NoWarning {
 }
 
 impl Hazard {
-    pub fn choose<Warning>(self) -> Warning {
-        unreachable!("it is called under `if false`")
+    pub const fn choose<Warning>(self) -> Warning {
+        panic!("it is called under `if false`")
     }
 
     #[must_use]
@@ -42,9 +42,10 @@ pub fn of_place<T: ?Sized>(_: *const T) -> Of<T> {
     of()
 }
 
-/// Has the traits of data, and is none.
+/// Has the traits of data, but seldom changes a result.
 pub trait NotData {}
 impl NotData for tracing::Span {}
+impl NotData for std::time::Duration {}
 impl<T: ?Sized> NotData for PhantomData<T> {}
 impl<T> NotData for OnceLock<T> {}
 impl<T> NotData for once_cell::sync::OnceCell<T> {}
@@ -77,9 +78,9 @@ impl<T: Failing> Failing for Arc<T> {}
 rung!(HoldsResult<T: ?Sized> for &Of<T> where [T: Failing], cache_failure -> Hazard = Hazard);
 rung!(HoldsNoResult<T: ?Sized> for Of<T>, cache_failure -> Harmless = Harmless);
 
-/// The `StatusCode` of any version of `http`, known by two of its traits.
+/// The `StatusCode` of any version of `http`, known by three of its traits.
 pub trait Status {}
-impl<T: PartialEq<u16> + TryFrom<&'static [u8]>> Status for T {}
+impl<T: PartialEq<u16> + Into<u16> + TryFrom<&'static [u8]>> Status for T {}
 
 // Is it a status, or a tuple that begins with one as a handler's does?
 rung!(IsStatus<T> for &&Of<T> where [T: Status], cache_status -> Hazard = Hazard);

@@ -579,3 +579,17 @@ fn trait_variant_works_in_default_methods_and_in_impls() {
         assert_eq!((db.reads(), cache.stats().total.local), (1, 2));
     });
 }
+
+#[test]
+fn a_name_that_mockall_uses_too_changes_nothing() {
+    macro_rules! define {
+        ($visibility:vis) => {
+            #[cached_query(ttl = "1m")]
+            $visibility async fn read(checkpoint: u8) -> u8 {
+                checkpoint
+            }
+        };
+    }
+    define!(pub);
+    paused(async |cache| assert_eq!((read(1).await, cache.len()), (1, 1)));
+}

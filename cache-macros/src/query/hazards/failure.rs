@@ -31,7 +31,9 @@ pub(super) fn warnings(query: &Query<'_>) -> Vec<Warning> {
         } else {
             code!((&&#runtime::of::<#part>()).cache_failure())
         });
-        if status_counts {
+        if status_counts && is_named("Response") && types::contents(part).names("http") {
+            probe = None;
+        } else if status_counts {
             let or_status =
                 |it: TokenStream| code!(#it.or((&&&#runtime::of::<#part>()).cache_status()));
             probe = probe.filter(|_| !is_named("StatusCode")).map(or_status);

@@ -3,7 +3,8 @@
 use proc_macro2::{Delimiter, Group, Ident, Spacing, TokenStream, TokenTree};
 use quote::ToTokens;
 use syn::parse::Parser;
-use syn::{Member, Pat};
+use syn::spanned::Spanned;
+use syn::{Index, Member, Pat};
 
 use super::Place;
 use crate::tokens::{is_logging, is_punct, macro_name, rename_self};
@@ -20,6 +21,8 @@ const EVALUATING: &[&str] = &[
     "bail",
     "bson",
     "dbg",
+    "doc",
+    "select",
     "ensure",
     "eprintln",
     "format",
@@ -87,16 +90,22 @@ struct Finder<'a> {
 impl Finder<'_> {
     fn scan(&mut self, code: TokenStream, outer: &Context) {
         let tokens: Vec<_> = code.into_iter().collect();
-        // An attribute is taken to reach to the next `;`, which is never too short.
         let (mut outer, mut context) = (outer.clone(), outer.clone());
         for (position, token) in tokens.iter().enumerate() {
             let (before, after) = (&tokens[..position], &tokens[position + 1..]);
+            if begins_statement(before, token) {
+                context = outer.clone();
+            }
             match token {
-                TokenTree::Punct(punct) if punct.as_char() == ';' => context = outer.clone(),
                 TokenTree::Group(attribute) if ends_with(before, "#") => context.note(attribute),
                 TokenTree::Group(attribute) if ends_with(before, "#!") => {
                     outer.note(attribute);
                     context.note(attribute);
+                }
+                TokenTree::Group(group)
+                    if before.last().is_some_and(|it| it.to_string() == "unsafe") =>
+                {
+                    self.scan(group.stream(), &Context { is_opaque: true, ..context.clone() });
                 }
                 TokenTree::Group(group) => match macro_name(before) {
                     Some(name) if is_logging(&name) || name == "stringify" => {}
@@ -138,6 +147,17 @@ impl Context {
     }
 }
 
+/// Whether `token` is surely past the reach of the attributes `before` it.
+fn begins_statement(before: &[TokenTree], token: &TokenTree) -> bool {
+    let follows_block =
+        matches!(before.last(), Some(TokenTree::Group(it)) if it.delimiter() == Delimiter::Brace);
+    let may_begin = match token {
+        TokenTree::Ident(word) => !["as", "else", "if", "in"].iter().any(|it| word == it),
+        other => is_punct(Some(other), '#', Spacing::Alone),
+    };
+    ends_with(before, ";") || (follows_block && may_begin)
+}
+
 fn ends_with(tokens: &[TokenTree], puncts: &str) -> bool {
     let last = tokens
         .iter()
@@ -163,7 +183,7 @@ fn fields(mut tokens: &[TokenTree]) -> Vec<TokenTree> {
     fields
 }
 
-/// The fields that are bound, if `tokens` end in `let Self { .. } =` and perhaps `&` or `*`.
+/// The fields that are bound, if `tokens` end in `let Self { .. } =` or `let Self(..) =`, and perhaps `&` or `*`.
 fn destructured(tokens: &[TokenTree]) -> Option<Vec<Member>> {
     let tokens =
         &tokens[..tokens.len() - usize::from(ends_with(tokens, "*") || ends_with(tokens, "&"))];
@@ -172,7 +192,19 @@ fn destructured(tokens: &[TokenTree]) -> Option<Vec<Member>> {
         return None;
     }
     let pattern = Pat::parse_single.parse2([name.clone(), braces.clone()].into_iter().collect());
-    let Ok(Pat::Struct(pattern)) = pattern else { return None };
+    let pattern = match pattern.ok()? {
+        Pat::Struct(pattern) => pattern,
+        Pat::TupleStruct(pattern) => {
+            let known = pattern.elems.iter().take_while(|it| !matches!(it, Pat::Rest(_))).zip(0..);
+            let bound = known.filter(|(it, _)| !matches!(it, Pat::Wild(_)));
+            return Some(
+                bound
+                    .map(|(it, index)| Member::Unnamed(Index { index, span: it.span() }))
+                    .collect(),
+            );
+        }
+        _ => return None,
+    };
     let bound = pattern
         .fields
         .into_iter()

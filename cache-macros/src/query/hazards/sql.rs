@@ -48,15 +48,20 @@ pub(super) fn effect(text: &str) -> Option<&'static str> {
         let has = |phrase: &&str| words.contains(&format!(" {phrase} "));
         let begins = |phrase: &&str| words.starts_with(&format!(" {phrase} "));
         let is_query = ["SELECT", "WITH"].iter().any(begins);
-        let is_update =
-            begins(&"UPDATE") && (is_shouted || has(&"SET")) && words.trim() != "UPDATE";
+        let is_update = begins(&"UPDATE")
+            && (is_shouted || (has(&"SET") && statement.contains('=')))
+            && words.trim() != "UPDATE";
         if is_update || (begins(&"WITH") && has(&"UPDATE") && has(&"SET")) {
             Some("UPDATE")
         } else if is_shouted && begins(&"TRUNCATE") {
             Some("TRUNCATE")
+        } else if is_shouted && begins(&"CALL") && statement.contains('(') {
+            Some("CALL")
         } else {
             let change = CHANGES.iter().copied().find(begins);
-            let change = change.filter(|_| is_shouted || first == first.to_lowercase());
+            let change = change.filter(|_| {
+                is_shouted || first == first.to_lowercase() || ["VALUES", "WHERE"].iter().any(has)
+            });
             // A piece in capitals may be for a query builder.
             change.or_else(|| {
                 EFFECTS.iter().copied().find(has).filter(|it| is_query || statement.contains(it))
@@ -103,6 +108,8 @@ mod tests {
             (" FOR NO KEY UPDATE", "FOR NO KEY UPDATE"),
             ("SELECT nextval('ids')", "NEXTVAL"),
             ("TRUNCATE jobs", "TRUNCATE"),
+            ("Insert into jobs values (1)", "INSERT INTO"),
+            ("CALL take_job()", "CALL"),
         ] {
             assert_eq!(effect(sql), Some(expected), "{sql}");
         }
@@ -116,6 +123,7 @@ mod tests {
             "SELECT /* not FOR UPDATE */ replace(name, 'a', 'b') FROM users",
             "failed to update the user",
             "update failed",
+            "update interval must be set",
             "waiting for update",
             "Delete from the list failed",
             "truncate it",

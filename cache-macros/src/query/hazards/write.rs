@@ -7,15 +7,13 @@ use syn::ext::IdentExt;
 
 use super::{Place, Warning, sql};
 use crate::function::Function;
+use crate::query::validate::WRITING_VERBS;
 use crate::tokens::{is_logging, is_punct, macro_name};
 
-/// Verbs that make a name a write's, wherever they begin it or one of its halves.
-const CHANGING: &[&str] = &["create", "insert", "update", "upsert", "delete", "remove", "save"];
-/// More such verbs.
+/// Verbs beside [`WRITING_VERBS`] that make a name a write's, where they begin it or one of its halves.
 const VERBS: &[&str] = &[
     "accept",
     "activate",
-    "add",
     "allocate",
     "append",
     "approve",
@@ -71,7 +69,6 @@ const VERBS: &[&str] = &[
     "revoke",
     "rotate",
     "send",
-    "set",
     "store",
     "submit",
     "subscribe",
@@ -88,14 +85,19 @@ const VERBS: &[&str] = &[
     "withdraw",
     "write",
 ];
-/// Those of [`VERBS`] that name a read when they stand alone, as `store(id)` does.
-const ALSO_NOUNS: &[&str] =
-    &["ban", "change", "grant", "invite", "patch", "record", "store", "transfer"];
+/// Those of [`VERBS`] that are nouns too, as in `store(id)` and `claim_by_id`.
+const ALSO_NOUNS: &[&str] = &[
+    "ban", "claim", "favorite", "follow", "grant", "invite", "lock", "mark", "patch", "record",
+    "store", "transfer",
+];
+/// Verbs that a read calls too, on its clients and locks.
+const OF_PLUMBING: &[&str] = &["accept", "ensure", "lock", "send", "set", "subscribe", "write"];
 /// Words that may come before a write's verb.
 const ADVERBS: &[&str] = &["try", "bulk", "batch", "soft", "hard", "force", "do"];
 /// A second or a last word that makes the first a noun, as in `claim_by_id` and `follow_counts`.
 const AFTER_A_NOUN: &[&str] = &[
-    "by", "for", "of", "count", "counts", "exists", "history", "list", "stats", "details", "info",
+    "by", "of", "status", "count", "counts", "exists", "history", "list", "stats", "details",
+    "info",
 ];
 /// Calls of sqlx, diesel, sea-orm and the clients of MongoDB and AWS that write or lock.
 const CALLS: &[&str] = &[
@@ -130,9 +132,7 @@ const CALLS: &[&str] = &[
 pub(super) fn warning(function: &Function) -> Option<Warning> {
     let name = &function.item.sig.ident;
     let reason = sign_in(function.body.clone()).or_else(|| {
-        let verb = verb_in(&name.unraw().to_string(), |word| {
-            CHANGING.contains(&word) || VERBS.contains(&word)
-        })?;
+        let verb = verb_in(&name.unraw().to_string(), is_verb)?;
         Some(format!("its name says `{verb}`"))
     })?;
     let message = format!(
@@ -144,6 +144,10 @@ pub(super) fn warning(function: &Function) -> Option<Warning> {
     Some(Warning { name: "cached_write", place: Place::of(name), message, probe: None })
 }
 
+fn is_verb(word: &str) -> bool {
+    WRITING_VERBS.contains(&word) || VERBS.contains(&word)
+}
+
 fn verb_in(name: &str, is_verb: impl Fn(&str) -> bool) -> Option<String> {
     let words: Vec<_> = name
         .split('_')
@@ -151,14 +155,14 @@ fn verb_in(name: &str, is_verb: impl Fn(&str) -> bool) -> Option<String> {
         .skip_while(|it| ADVERBS.contains(it))
         .collect();
     let is_noun = match words[..] {
-        [only] => ALSO_NOUNS.contains(&only),
+        [first, ..] if !ALSO_NOUNS.contains(&first) => false,
+        [only] => !["claim", "follow", "favorite", "lock", "mark"].contains(&only),
         [_, second, ..] => {
             [Some(&second), words.last()].into_iter().flatten().any(|it| AFTER_A_NOUN.contains(it))
         }
         [] => true,
     };
-    let first =
-        words.first().filter(|first| CHANGING.contains(first) || (is_verb(first) && !is_noun));
+    let first = words.first().filter(|first| is_verb(first) && !is_noun);
     let joined = words.windows(2).find(|pair| ["or", "and"].contains(&pair[0]) && is_verb(pair[1]));
     first.map(ToString::to_string).or(joined.map(|pair| pair.join("_")))
 }
@@ -190,7 +194,7 @@ fn writing_call(before: &[TokenTree], arguments: &Group, after: &[TokenTree]) ->
     let is_write = CALLS.contains(&&*name)
         || (name == "exec" && !arguments.stream().is_empty() && is_awaited)
         || ((is_awaited || is_of_diesel)
-            && verb_in(&name, |word| CHANGING.contains(&word)).is_some());
+            && verb_in(&name, |word| is_verb(word) && !OF_PLUMBING.contains(&word)).is_some());
     (is_write && arguments.delimiter() == Delimiter::Parenthesis)
         .then(|| format!("it calls `{name}(..)`"))
 }
