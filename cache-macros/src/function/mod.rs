@@ -140,7 +140,12 @@ impl Function {
                 // A closure keeps the meaning of `return`. This one is `FnOnce`, so the future that
                 // it makes may borrow mutably.
                 let body = code!(::core::option::Option::None.unwrap_or_else(|| #body).await);
-                (code!(#(#inner_attrs)* async move { #placeholder }), body, inputs)
+                // Around a bare `async` block, clippy would ask for an `async fn`.
+                (
+                    code!(#(#inner_attrs)* ::core::convert::identity(async move { #placeholder })),
+                    body,
+                    inputs,
+                )
             } else {
                 (quote!(#(#inner_attrs)* #placeholder), body.into_token_stream(), inputs)
             }

@@ -94,9 +94,8 @@ impl Query<'_> {
         let own = self.options.skip.iter().filter(|name| !name.inherited).map(|name| &name.value);
         for name in own {
             let text = name.unraw().to_string();
-            if text == "self" && self.function.receiver.is_some() {
-                continue;
-            } else if self.function.input(&text).is_none() {
+            let is_receiver = text == "self" && self.function.receiver.is_some();
+            if !is_receiver && self.function.input(&text).is_none() {
                 let fix = suggestion(&text, &self.function.input_names(), "arguments");
                 let message = format!(
                     "`{}` has no argument `{name}` to skip; {fix}",

@@ -157,13 +157,11 @@ async fn peek_remote(call: &Arc<Call>, key: &OwnedKey, values: &dyn Values) -> O
 
 /// The frame for a body that runs uncached, which is where `peek` stops.
 async fn uncached(call: &Arc<Call>) -> Frame {
-    match &call.context.probe {
-        Some(probe) => Box::pin(probe.stop(None)).await,
-        None => {
-            call.warn_if_never_scoped();
-            Frame::uncached(call).await
-        }
+    if let Some(probe) = &call.context.probe {
+        return Box::pin(probe.stop(None)).await;
     }
+    call.warn_if_never_scoped();
+    Frame::uncached(call).await
 }
 
 /// Answers a call that `lookup` could not. `body` makes the body's future from `inputs`, and

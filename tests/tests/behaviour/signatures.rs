@@ -509,7 +509,6 @@ fn an_error_may_be_a_number_or_a_member_of_the_impls_parameter() {
 }
 
 #[test]
-#[expect(clippy::manual_async_fn)]
 fn a_function_that_returns_impl_future_runs_when_it_is_polled_and_only_on_a_miss() {
     #[derive(Clone)]
     struct Repo(Db, Db);

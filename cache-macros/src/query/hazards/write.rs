@@ -99,7 +99,7 @@ const AFTER_A_NOUN: &[&str] = &[
     "by", "of", "status", "count", "counts", "exists", "history", "list", "stats", "details",
     "info",
 ];
-/// Calls of sqlx, diesel, sea-orm and the clients of MongoDB and AWS that write or lock.
+/// Calls of sqlx, diesel, sea-orm and the usual document and object stores that write or lock.
 const CALLS: &[&str] = &[
     "execute",
     "execute_many",
