@@ -70,6 +70,12 @@ pub(crate) struct Route {
     pub(crate) path: Box<str>,
 }
 
+impl Route {
+    pub(crate) fn weight(&self) -> usize {
+        size_of::<Self>() + self.method.len() + self.path.len()
+    }
+}
+
 impl Meta {
     #[inline(always)]
     pub(crate) fn is(&self, key: KeyRef<'_>) -> bool {

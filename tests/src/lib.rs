@@ -15,7 +15,7 @@ use tokio::sync::broadcast::Receiver;
 use tokio::sync::broadcast::error::TryRecvError;
 
 pub use self::log::warnings;
-pub use self::map_store::{MapStore, Trouble, seal};
+pub use self::map_store::{MapStore, Trouble, seal, unhex_lines};
 
 pub fn secs(seconds: u64) -> Duration {
     Duration::from_secs(seconds)

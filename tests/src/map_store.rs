@@ -119,3 +119,17 @@ pub fn seal(key: &str, body: &[u8]) -> Vec<u8> {
     [b"CRT\x01", &Sha256::new().chain_update(key).chain_update(body).finalize()[..16], body]
         .concat()
 }
+
+/// Lines of a key and its value in hex.
+pub fn unhex_lines(text: &str) -> BTreeMap<&str, Vec<u8>> {
+    let bytes = |hex: &str| {
+        (0..hex.len())
+            .step_by(2)
+            .map(|at| u8::from_str_radix(&hex[at..at + 2], 16).unwrap())
+            .collect()
+    };
+    text.lines()
+        .map(|line| line.split_once(' ').unwrap())
+        .map(|(key, hex)| (key, bytes(hex)))
+        .collect()
+}

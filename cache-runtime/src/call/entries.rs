@@ -50,6 +50,7 @@ impl Call {
             return Ok(0);
         }
         let key = self.key.as_ref().map_or(0, |key| size_of_val(&*key.words));
+        let key = key + self.route.as_ref().map_or(0, |route| route.weight());
         let is_plain = labels == 0 && self.rules.grace().is_zero();
         let extra = if is_plain { 0 } else { size_of::<Extra>() };
         Ok(values

@@ -27,6 +27,13 @@ impl Loading {
         self.receive(values, codec, &wish, copy)
     }
 
+    /// What the store had, if that is good only as a fallback.
+    #[cfg(feature = "http")]
+    pub(crate) fn take_spare(&mut self) -> Option<Found> {
+        let answer = self.spare.take()?;
+        Some(Found { is_stale: true, ..Found::new(answer, Counter::Remote) })
+    }
+
     /// `None` if the call does without the store.
     #[inline]
     fn wish(&self, values: &dyn Values, may_be_stale: bool) -> Option<(Codec, Wish)> {

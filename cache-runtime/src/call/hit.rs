@@ -73,6 +73,16 @@ pub(crate) fn hit_in_context<T>(
     })?
 }
 
+/// The key's entry in memory, if it is still of any use. This counts as no call.
+#[cfg(feature = "http")]
+pub(crate) fn entry_in_context(key: &KeyRef<'_>) -> Option<Arc<Entry>> {
+    Context::with(|context| {
+        let engine = &context.cache(None).engine;
+        let entry = Reader { context, engine, key: *key }.entry()?.entry;
+        (entry.meta.time(engine.clock.now()) < entry.meta.keep_until()).then_some(entry)
+    })?
+}
+
 #[inline(always)]
 fn in_request<T>(
     request: &Request,

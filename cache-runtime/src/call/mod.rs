@@ -15,11 +15,12 @@ use std::fmt::{self, Display};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use once_cell::sync::OnceCell;
 use parking_lot::Mutex;
 
 pub(crate) use self::audit::Audited;
 #[cfg(feature = "http")]
-pub(crate) use self::hit::hit_in_context;
+pub(crate) use self::hit::{entry_in_context, hit_in_context};
 pub(crate) use self::loading::{Frame, Joined, Loading, Purpose};
 pub(crate) use self::publish::Verdict;
 pub(crate) use self::reader::Found;
@@ -35,7 +36,7 @@ use crate::key::OwnedKey;
 use crate::limit::Limit;
 use crate::load::{Flights, Load, Role};
 use crate::rules::Rules;
-use crate::stats::Phase;
+use crate::stats::{Counter, Phase};
 use crate::tags::{Kind, Label, Mark};
 use crate::tier::{Landing, Reach};
 use crate::transaction;
@@ -86,6 +87,14 @@ pub struct Call {
     limit: Option<Arc<Limit>>,
     /// Stands in for the cache's under `ttl = "request"`.
     request_flights: Option<Arc<Flights>>,
+    pub(crate) outcome: OnceCell<Outcome>,
+}
+
+/// What the cache did for a call, if it did anything.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Outcome {
+    Answered { how: Counter, is_stale: bool },
+    Stored,
 }
 
 /// What the front ends know of a call.
@@ -149,6 +158,7 @@ impl Call {
             route,
             limit,
             request_flights,
+            outcome: OnceCell::new(),
         })
     }
 
@@ -167,6 +177,7 @@ impl Call {
             route: self.route.clone(),
             limit: self.limit.clone(),
             request_flights: self.request_flights.clone(),
+            outcome: OnceCell::new(),
         })
     }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::entries::{Draft, Life, weight_of};
-use super::{Call, Found, Loading, Purpose, Shape, Values};
+use super::{Call, Found, Loading, Outcome, Purpose, Shape, Values};
 use crate::clock::{Now, Time, Timeline};
 use crate::entry::{AnyValue, Entry};
 use crate::error::Error;
@@ -60,6 +60,9 @@ impl Loading {
             self.frame.call.fault(Phase::Write, cause.clone());
         }
         let terms = terms.unwrap_or(None);
+        if terms.as_ref().is_some_and(|it| it.lifetime.is_some()) && self.frame.load.holds() {
+            self.frame.call.outcome.get_or_init(|| Outcome::Stored);
+        }
         // The store comes first. Until it has the value, new callers still wait for this load,
         // which matters when memory keeps no copy.
         let mut written = Ok(());

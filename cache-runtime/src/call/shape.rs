@@ -76,7 +76,7 @@ impl<R, T, E> Returns<R, T, E> {
             codec: None,
             comparer: Comparer::NONE,
         };
-        Shape { returns: self, values, fallback_if: None, declines: None, shared_error: None }
+        Shape { returns: self, values, fallback_if: None, verdict: None, shared_error: None }
     }
 }
 
@@ -198,15 +198,15 @@ pub struct Shape<R, T, E> {
     pub(crate) returns: Returns<R, T, E>,
     pub(crate) values: ValueRules<T>,
     pub(crate) fallback_if: Option<Hook<E, bool>>,
-    /// Picks out an `Err` that is no failure, only a result that cannot be kept.
-    pub(crate) declines: Option<fn(&E) -> bool>,
+    /// For an error that knows what it means for the old value, in place of `fallback_if`.
+    pub(crate) verdict: Option<fn(&E) -> Verdict>,
     pub(crate) shared_error: Option<SharedError<E>>,
 }
 
 impl<R, T, E> Shape<R, T, E> {
     pub(crate) fn verdict(&self, error: &E) -> Result<Verdict, Error> {
-        if self.declines.is_some_and(|declines| declines(error)) {
-            return Ok(Verdict::Decline);
+        if let Some(verdict) = self.verdict {
+            return Ok(verdict(error));
         }
         let covers =
             self.fallback_if.as_ref().map_or(Ok(true), |hook| hook.call("`fallback_if`", error))?;
@@ -235,7 +235,7 @@ impl<R, T, E> Clone for Shape<R, T, E> {
                 ..*values
             },
             fallback_if: self.fallback_if.clone(),
-            declines: self.declines,
+            verdict: self.verdict,
             shared_error: self.shared_error.as_ref().map(|shared| SharedError { ..*shared }),
         }
     }

@@ -13,8 +13,8 @@ use std::time::Duration;
 use self::wait::{Received, Waiter};
 use crate::background::{self, Detach};
 use crate::call::{
-    Audited, Call, Description, Found, Frame, Joined, Loading, Plan, Purpose, Returns, Shape,
-    Values,
+    Audited, Call, Description, Found, Frame, Joined, Loading, Outcome, Plan, Purpose, Returns,
+    Shape, Values,
 };
 use crate::engine::Handle;
 use crate::entry::{AnyValue, Entry};
@@ -155,6 +155,15 @@ async fn peek_remote(call: &Arc<Call>, key: &OwnedKey, values: &dyn Values) -> O
     Loading::alone(call, key, Purpose::Peek).prepare(values, true).await
 }
 
+/// The key's value in the store, however old. This counts as no call until it is [delivered](deliver).
+#[cfg(feature = "http")]
+pub(crate) async fn inspect_remote(call: &Arc<Call>, values: &dyn Values) -> Option<Found> {
+    let key = call.cached_key()?;
+    call.engine.connected().await;
+    let mut loading = Loading::alone(call, key, Purpose::Peek);
+    loading.prepare(values, true).await.or_else(|| loading.take_spare())
+}
+
 /// The frame for a body that runs uncached, which is where `peek` stops.
 async fn uncached(call: &Arc<Call>) -> Frame {
     if let Some(probe) = &call.context.probe {
@@ -280,7 +289,8 @@ pub(crate) async fn store(call: &Call, values: &dyn Values, value: &AnyValue) ->
 }
 
 #[inline]
-fn deliver(call: &Call, found: Found) {
+pub(crate) fn deliver(call: &Call, found: Found) {
+    call.outcome.get_or_init(|| Outcome::Answered { how: found.how, is_stale: found.is_stale });
     if let Some(key) = &call.key {
         call.reader(key).deliver(found);
     }

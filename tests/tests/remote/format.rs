@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use axum::body::Body;
 use axum::http::Request;
-use behaviour_tests::{MapStore, paused_with, seal};
+use behaviour_tests::{MapStore, paused_with, seal, unhex_lines};
 use cache_runtime::web::ResponseCacheLayer;
 use cache_runtime::{Cache, cached_query, control};
 use serde::{Deserialize, Serialize};
@@ -102,19 +102,8 @@ async fn load_all(cache: &Cache, name: &'static str) -> Vec<String> {
     ]
 }
 
-/// Lines of a key and its value in hex.
 fn version_1() -> BTreeMap<&'static str, Vec<u8>> {
-    let bytes = |hex: &str| {
-        (0..hex.len())
-            .step_by(2)
-            .map(|at| u8::from_str_radix(&hex[at..at + 2], 16).unwrap())
-            .collect()
-    };
-    include_str!("format_v1.txt")
-        .lines()
-        .map(|line| line.split_once(' ').unwrap())
-        .map(|(key, hex)| (key, bytes(hex)))
-        .collect()
+    unhex_lines(include_str!("format_v1.txt"))
 }
 
 #[test]

@@ -15,14 +15,14 @@ use crate::{Fields, Site, layer, request, send};
 fn the_layer_sets_its_three_fields() {
     paused(async |_| {
         let cases: [(_, Fields<'static>, _); 5] = [
-            (layer(), &[], ["HIT", "7", "max-age=30"]),
-            (layer().vary(|_| ()), &[], ["HIT", "7", "private, max-age=30"]),
+            (layer(), &[], ["HIT", "7", "private, max-age=30"]),
+            (layer().vary(|_| ()), &[], ["HIT", "7", "private, no-cache"]),
             (
                 layer(),
                 &[("cache-control", "public, max-age=99")],
                 ["HIT", "7", "public, max-age=99"],
             ),
-            (layer(), &[("age", "100")], ["HIT", "107", "max-age=130"]),
+            (layer(), &[("age", "100")], ["HIT", "107", "private, max-age=130"]),
             (layer().headers(false), &[], ["", "", ""]),
         ];
         for (layer, fields, expected) in cases {
@@ -238,7 +238,7 @@ fn a_repository_write_drops_the_responses_built_from_it_and_a_handler_has_contro
                 get("/short").await.header("cache-control"),
                 get("/secret").await.header("cache-control")
             ],
-            ["max-age=2", ""]
+            ["private, max-age=2", ""]
         );
         wait(2.0).await;
         assert_eq!(
@@ -402,5 +402,66 @@ fn an_unsafe_request_drops_what_has_its_custom_key() {
         site.get("/Item?ref=mail", &[]).await;
         site.send("PUT /item", &[], ()).await;
         assert_eq!(site.get("/Item?ref=mail", &[]).await, "MISS 3");
+    });
+}
+
+#[test]
+fn a_passing_refusal_leaves_the_fallback_alone() {
+    paused(async |_| {
+        let site = Site::new(layer().fallback(secs(60)), &[]);
+        site.get("/", &[]).await;
+        wait(40.0).await;
+        let get = async |status| site.send("GET /", &[("status", status)], ()).await;
+        for refusal in ["429", "408", "400"] {
+            assert_eq!(get(refusal).await.status.as_str(), refusal);
+            let covered = get("503").await;
+            assert_eq!(
+                (&*covered.summary(), covered.header("cache-status")),
+                ("STALE 1", "cache-runtime; fwd=stale; fwd-status=503; detail=fallback")
+            );
+        }
+        get("403").await;
+        assert_eq!(get("503").await.status, 503);
+    });
+}
+
+#[test]
+fn an_unsafe_request_of_a_cached_method_drops_its_uri_unless_its_response_is_stored() {
+    paused(async |_| {
+        let site = Site::new(layer().methods([Method::GET, Method::POST]).max_body_bytes(5), &[]);
+        let cases: [(Fields<'_>, _, _); 6] = [
+            (&[("cookie", "a=1")], "", "MISS"),
+            (&[("cache-control", "no-store")], "", "MISS"),
+            (&[], "too long", "MISS"),
+            (&[("status", "201")], "new", "MISS"),
+            (&[("cookie", "a=1"), ("status", "403")], "", "HIT"),
+            (&[], "query", "HIT"),
+        ];
+        for (fields, body, expected) in cases {
+            site.get("/", &[]).await;
+            site.send("POST /", fields, body).await;
+            assert!(site.get("/", &[]).await.starts_with(expected), "{fields:?} {body}");
+        }
+    });
+}
+
+#[test]
+fn a_response_built_from_a_nested_fallback_lasts_and_announces_a_second() {
+    #[cached_query(ttl = "1s", fallback, skip(db))]
+    async fn row(db: Db) -> Result<u64, behaviour_tests::Down> {
+        db.try_read().await
+    }
+    paused(async |_| {
+        let db = Db::new();
+        let reader = db.clone();
+        let handler = async move || row(reader).await.unwrap().to_string();
+        let router = Router::new().route("/", get(handler)).layer(layer());
+        row(db.clone()).await.unwrap();
+        db.set_down(true);
+        wait(2.0).await;
+        let page = send(&router, request("GET /", &[], ())).await;
+        assert_eq!(page.header("cache-control"), "private, max-age=1");
+        wait(1.0).await;
+        assert_eq!(send(&router, request("GET /", &[], ())).await.summary(), "MISS 0");
     });
 }

@@ -1,9 +1,16 @@
 //! The web layers: their rules on a paused clock, and over real servers on loopback.
 
+mod announced;
+mod downstream;
 mod frameworks;
 mod keys;
 mod lifetimes;
+mod middleware;
+mod model;
+mod options;
 mod privacy;
+mod released;
+mod variants;
 mod wire;
 
 use std::convert::Infallible;

@@ -2,26 +2,49 @@
 
 use axum::body::Body;
 use http::header::{
-    CONTENT_LENGTH, CONTENT_TYPE, ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED,
+    ACCEPT_ENCODING, CONTENT_ENCODING, CONTENT_LANGUAGE, CONTENT_LENGTH, CONTENT_TYPE, ETAG,
+    IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED,
 };
 use http::request::Parts;
 use http::{HeaderMap, Method, Response, StatusCode};
 
-use super::fields::date;
-use super::request::cached_as;
+use super::body;
+use super::config::ResponseCacheLayer;
+use super::fields::{add_to_vary, date};
+use super::key::cached_as;
 
-pub(super) fn apply(request: &Parts, mut response: Response<Body>) -> Response<Body> {
-    if cached_as(&request.method) == Method::GET
-        && response.status() == StatusCode::OK
-        && request.headers.keys().any(|name| matches!(*name, IF_NONE_MATCH | IF_MODIFIED_SINCE))
-        && is_unmodified(&request.headers, response.headers())
-    {
-        *response.status_mut() = StatusCode::NOT_MODIFIED;
-        *response.body_mut() = Body::empty();
-        response.headers_mut().remove(CONTENT_LENGTH);
-        response.headers_mut().remove(CONTENT_TYPE);
+impl ResponseCacheLayer {
+    pub(super) fn apply_conditions(&self, request: &Parts, response: &mut Response<Body>) {
+        // Under a closure, a date cannot tell one user's response from another's.
+        let counts =
+            |name: &_| name == IF_NONE_MATCH || (name == IF_MODIFIED_SINCE && !self.has_closure());
+        if request.headers.keys().any(counts)
+            && cached_as(&request.method) == Method::GET
+            && response.status() == StatusCode::OK
+            && is_unmodified(&request.headers, response.headers())
+        {
+            make_not_modified(&request.headers, response);
+        }
     }
-    response
+}
+
+/// A 304 has the `Vary` of the 200, and no length but that one's (RFC 9110, 15.4.5 and 8.6).
+fn make_not_modified(request: &HeaderMap, response: &mut Response<Body>) {
+    let length = body::length(response.body(), response.headers());
+    *response.status_mut() = StatusCode::NOT_MODIFIED;
+    let headers = response.headers_mut();
+    for name in [CONTENT_LENGTH, CONTENT_TYPE, CONTENT_ENCODING, CONTENT_LANGUAGE] {
+        headers.remove(name);
+    }
+    *response.body_mut() = if request.contains_key(ACCEPT_ENCODING) {
+        // Compression outside leaves only an empty body alone, and then adds no `Vary`. axum gives
+        // such a body the length 0, unless there is one.
+        add_to_vary(headers, &[ACCEPT_ENCODING]);
+        headers.extend(length.map(|length| (CONTENT_LENGTH, length.into())));
+        Body::empty()
+    } else {
+        body::omitted()
+    };
 }
 
 fn is_unmodified(request: &HeaderMap, response: &HeaderMap) -> bool {

@@ -1,29 +1,36 @@
 //! The layer and its options.
 
 use std::fmt;
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
 use http::request::Parts;
-use http::{Method, Response};
+use http::{HeaderName, Method, Response};
 use serde::Serialize;
 
+use super::announce::Announced;
+use super::ignored::Ignored;
+use super::variants::KnownVary;
 use crate::Cache;
+use crate::error::Error;
 use crate::key::KeyWriter;
 use crate::rules::Rules;
 use crate::tier::Codec;
 
 type WriteKey = dyn Fn(&Parts, &mut KeyWriter) + Send + Sync;
+/// `false` if it names nobody.
+type WriteUser = dyn Fn(&Parts, &mut KeyWriter) -> bool + Send + Sync;
 type Test<T> = dyn Fn(&T) -> bool + Send + Sync;
 
 /// Caches whole responses of any tower HTTP service, with the shared loads, bounds, statistics,
 /// tags and [`control`](crate::control) of the attributes.
 ///
 /// A hit skips the handler and its extractors, so **authentication goes outside this layer**.
-/// `docs/web.md` lists what is and is not stored.
+/// Browsers may keep a response for its lifetime, and shared caches only under [`public`](Self::public).
+/// `docs/web.md` has set-ups to copy, and lists what is and is not stored.
 ///
 /// ```
 /// use std::time::Duration;
@@ -35,12 +42,19 @@ type Test<T> = dyn Fn(&T) -> bool + Send + Sync;
 /// ```
 #[derive(Clone)]
 #[must_use]
+#[expect(clippy::struct_excessive_bools, reason = "each is an option of its own")]
 pub struct ResponseCacheLayer {
     pub(super) rules: Rules,
     pub(super) prefix: String,
     pub(super) methods: Vec<Method>,
     pub(super) vary: Vec<Arc<WriteKey>>,
+    pub(super) vary_headers: Vec<HeaderName>,
     pub(super) key: Option<Arc<WriteKey>>,
+    pub(super) user: Option<Arc<WriteUser>>,
+    pub(super) ignored: Ignored,
+    pub(super) statuses: Vec<u16>,
+    pub(super) omitted: Vec<HeaderName>,
+    pub(super) is_public: bool,
     pub(super) skip: Option<Arc<Test<Parts>>>,
     pub(super) should_cache: Option<Arc<Test<Response<Bytes>>>>,
     pub(super) sets_headers: bool,
@@ -51,6 +65,11 @@ pub struct ResponseCacheLayer {
     pub(super) cache: Option<Cache>,
     /// Keeps apart the entries of two layers that see the same requests. Clones have the same.
     pub(super) id: u64,
+    /// An option that cannot be honoured. Every request then passes through.
+    pub(super) misconfiguration: Option<Error>,
+    pub(super) known_vary: Arc<KnownVary>,
+    /// Filled only in a service's copy, whose options no longer change.
+    pub(super) announced: OnceLock<Announced>,
 }
 
 impl ResponseCacheLayer {
@@ -62,7 +81,13 @@ impl ResponseCacheLayer {
             prefix: "http".into(),
             methods: vec![Method::GET],
             vary: Vec::new(),
+            vary_headers: Vec::new(),
             key: None,
+            user: None,
+            ignored: Ignored::default(),
+            statuses: vec![200],
+            omitted: Vec::new(),
+            is_public: false,
             skip: None,
             should_cache: None,
             sets_headers: true,
@@ -72,6 +97,9 @@ impl ResponseCacheLayer {
             codec: None,
             cache: None,
             id: NEXT.fetch_add(1, Relaxed),
+            misconfiguration: None,
+            known_vary: Arc::default(),
+            announced: OnceLock::new(),
         }
     }
 
@@ -94,7 +122,75 @@ impl ResponseCacheLayer {
         self
     }
 
-    /// Adds to the key. Requests with credentials are then cached too, with those in the key.
+    /// The statuses to store, in place of 200. One that is not a whole answer (1xx, 206, 304) never is.
+    pub fn statuses(mut self, statuses: impl IntoIterator<Item = u16>) -> Self {
+        self.statuses = statuses.into_iter().collect();
+        if let Some(status) = self.statuses.iter().find(|status| !(100..1000).contains(*status)) {
+            self.misconfiguration =
+                Some(Error::Config(format!("`statuses` has {status}, which is no status")));
+        }
+        self
+    }
+
+    /// Adds these request fields to the key, and to the `Vary` of each response. Requests with
+    /// credentials still pass through.
+    pub fn vary_headers(mut self, names: impl IntoIterator<Item: AsRef<str>>) -> Self {
+        let names = self.field_names("vary_headers", names);
+        self.vary_headers.extend(names);
+        self
+    }
+
+    /// Names who is asking, from a field or an extension. That stands in the key in place of
+    /// `Authorization` and `Cookie`, so **it must cover all that the answer depends on**, such as
+    /// tenant and role. `None` passes the request through.
+    ///
+    /// Responses marked `private` are then stored too. Browsers must ask again each time, and get a
+    /// 304 if they have the response.
+    pub fn user<K: Serialize>(
+        mut self,
+        user: impl Fn(&Parts) -> Option<K> + Send + Sync + 'static,
+    ) -> Self {
+        self.user = Some(Arc::new(move |parts, key| {
+            let user = user(parts);
+            key.write(&user);
+            user.is_some()
+        }));
+        self
+    }
+
+    /// Cookies that the application neither reads nor sets, such as those of analytics. `*` matches
+    /// any text. A request that is cached loses them before its key is made and the handler runs.
+    pub fn ignore_cookies(mut self, names: impl IntoIterator<Item: AsRef<str>>) -> Self {
+        self.ignored.add_cookies(names);
+        self
+    }
+
+    /// As [`ignore_cookies`](Self::ignore_cookies), for the fields of the query. Invalidation by URI
+    /// ignores them too.
+    pub fn ignore_query(mut self, names: impl IntoIterator<Item: AsRef<str>>) -> Self {
+        self.ignored.add_query(names);
+        self
+    }
+
+    /// More response fields that are for one request alone, and are left out of what is stored.
+    /// Request ids and trace fields always are.
+    pub fn omit_fields(mut self, names: impl IntoIterator<Item: AsRef<str>>) -> Self {
+        let names = self.field_names("omit_fields", names);
+        self.omitted.extend(names);
+        self
+    }
+
+    /// Lets shared caches, such as a CDN, keep the responses too. **They then answer without the
+    /// layers outside this one**, so this is for pages that anyone may see. It has no effect beside
+    /// [`vary`](Self::vary), [`key`](Self::key) or [`user`](Self::user).
+    pub fn public(mut self) -> Self {
+        self.is_public = true;
+        self
+    }
+
+    /// Adds to the key. Requests with credentials are then cached too, with those in the key. No other
+    /// cache can know what the closure reads, so browsers must ask again each time. For request
+    /// fields, prefer [`vary_headers`](Self::vary_headers).
     pub fn vary<K: Serialize>(
         mut self,
         vary: impl Fn(&Parts) -> K + Send + Sync + 'static,
@@ -125,7 +221,8 @@ impl ResponseCacheLayer {
         self
     }
 
-    /// Whether to set `X-Cache`, `Age` and `Cache-Control`. The default is `true`.
+    /// Whether to set `Cache-Status`, `X-Cache`, `Age`, `Cache-Control`, `Vary` and `ETag`. The default
+    /// is `true`. Without them, a lifetime that the handler announces still gets its `Age` and `Vary`.
     pub fn headers(mut self, sets_headers: bool) -> Self {
         self.sets_headers = sets_headers;
         self
@@ -144,7 +241,7 @@ impl ResponseCacheLayer {
     }
 
     /// Caches requests with `Authorization` or `Cookie`, and leaves those out of the key: for
-    /// public routes, or where [`vary`](Self::vary) names the user.
+    /// routes whose answer is the same for everyone.
     pub fn ignore_credentials(mut self) -> Self {
         self.ignores_credentials = true;
         self
@@ -170,9 +267,23 @@ impl ResponseCacheLayer {
         self
     }
 
-    /// Whether the key depends on who is asking, as far as the layer can tell.
-    pub(super) fn is_personal(&self) -> bool {
-        self.key.is_some() || !self.vary.is_empty()
+    fn field_names(
+        &mut self,
+        option: &str,
+        names: impl IntoIterator<Item: AsRef<str>>,
+    ) -> Vec<HeaderName> {
+        let parse = |name: &str| {
+            let cause =
+                || Error::Config(format!("`{option}` has {name:?}, which is no field's name"));
+            name.parse().ok().filter(|_| !name.contains('*')).ok_or_else(cause)
+        };
+        let names: Result<_, _> = names.into_iter().map(|name| parse(name.as_ref())).collect();
+        names.map_err(|cause| self.misconfiguration = Some(cause)).unwrap_or_default()
+    }
+
+    /// Whether a closure writes part of the key, so that `Vary` cannot name what it depends on.
+    pub(super) fn has_closure(&self) -> bool {
+        self.key.is_some() || self.user.is_some() || !self.vary.is_empty()
     }
 }
 

@@ -9,27 +9,43 @@ use http::header::{IF_MODIFIED_SINCE, IF_NONE_MATCH};
 use http::request::Parts;
 use http::{HeaderName, Method, Request};
 
+use super::admission::Use;
 use super::config::ResponseCacheLayer;
-use super::fill::Unstored;
+use super::fill::{Judged, verdict};
 use super::handler::Handler;
+use super::key::{cached_as, full_uri, write_fields};
 use super::reply::Reply;
-use super::request::{cached_as, full_uri, write_fields};
+use super::status::{Bypass, Miss, Status};
+use super::stored::Lifetime;
+use super::variants::{Located, Place};
 use crate::background::{Detached, KeyCheck, Moving};
-use crate::call::{Hook, Plan, Returns, Shape, hit_in_context};
+use crate::call::{Call, Hook, Outcome, Plan, Returns, Shape, Verdict, hit_in_context};
 use crate::context::{Context, Within};
 use crate::entry::Route;
 use crate::error::{Error, guard};
-use crate::function::Origin;
+use crate::function::{Function, Origin};
 use crate::key::{KeyRef, KeyWriter};
 use crate::read::{self, Caller};
 use crate::stats::{Counter, Phase};
 use crate::tags::{Kind, Label};
 
-/// Entries that one request may try. The first tells which fields matter, so two are enough
-/// unless a route keeps changing its `Vary`.
-const MAX_VARIANTS_TRIED: usize = 3;
+/// Keys that one request may try. The first tells which fields matter, so two are enough unless a
+/// route keeps changing its `Vary`.
+const MAX_KEYS_TRIED: usize = 3;
 
-type Outcome<E> = Result<Reply, Unstored<E>>;
+/// What the read path sees of a handler's outcome. The outcome itself stays with its request.
+type Loaded = Result<Reply, Verdict>;
+
+/// What the handler gave, if it ran for this request.
+type Handled<E> = Option<Result<Judged, E>>;
+
+pub(super) enum Answer<E> {
+    /// Without a status it is a hit, and its age tells whether it is stale.
+    Cached(Reply, Option<Status>),
+    Handled(Box<Judged>, Miss),
+    Failed(E),
+    PassThrough(Bypass),
+}
 
 /// A request whose body has been read, so that it can be sent more than once.
 #[derive(Clone)]
@@ -37,7 +53,7 @@ pub(super) struct Exchange {
     pub(super) layer: Arc<ResponseCacheLayer>,
     pub(super) parts: Parts,
     pub(super) body: Bytes,
-    /// The fields that an entry for this request has turned out to vary by.
+    /// The fields that its key has because a response varies by them.
     pub(super) vary: Vec<HeaderName>,
 }
 
@@ -47,35 +63,28 @@ impl ResponseCacheLayer {
         Caller { cache: None, kind: TypeId::of::<Reply>(), origin }
     }
 
-    /// Counts a request that does not use the cache, and reports the fault that is the reason.
-    pub(super) fn note(&self, counter: Option<Counter>, fault: Option<(Phase, Error)>) {
-        let (context, Caller { kind, origin, .. }) = (Context::current(), self.caller());
-        let engine = &context.cache(None).engine;
-        let tally = &engine.functions.get(kind, origin).tally;
-        if let Some(counter) = counter {
-            tally.count(counter);
-        }
-        if let Some((phase, cause)) = fault {
-            engine.recorder.fault(Some(tally), phase, cause);
-        }
+    pub(super) fn function(&self) -> Arc<Function> {
+        let Caller { kind, origin, .. } = self.caller();
+        Context::current().cache(None).engine.functions.get(kind, origin)
     }
 
-    fn shape<E>(&self) -> Shape<Outcome<E>, Reply, Unstored<E>> {
+    pub(super) fn report(&self, phase: Phase, cause: Error) {
+        let tally = &self.function().tally;
+        Context::current().cache(None).engine.recorder.fault(Some(tally), phase, cause);
+    }
+
+    pub(super) fn shape(&self) -> Shape<Loaded, Reply, Verdict> {
         let mut returns = Returns::result();
         returns.copy = Reply::from_entry;
         let mut shape = returns.shape();
         shape.values.weigh = Some(Hook::Plain(Reply::weight));
         shape.values.codec = self.codec;
-        shape.declines = Some(Unstored::is_answer);
+        shape.verdict = Some(Verdict::clone);
         shape
     }
 }
 
 impl Exchange {
-    pub(super) fn into_request(self) -> Request<Body> {
-        Request::from_parts(self.parts, self.body.into())
-    }
-
     fn write_key(&self, key: &mut KeyWriter) {
         // Another process gives its layers other ids.
         key.write(&self.layer.codec.is_none().then_some(self.layer.id));
@@ -83,6 +92,21 @@ impl Exchange {
         self.layer.write_routing(&self.parts, key);
         key.write(&self.vary.len());
         write_fields(&self.parts.headers, &self.vary, key);
+    }
+
+    /// `None` if the key cannot be made.
+    pub(super) fn with_key<T>(&self, look: impl FnOnce(&KeyRef<'_>) -> T) -> Option<T> {
+        let mut key = KeyWriter::new();
+        guard("the key", || self.write_key(&mut key)).ok()?;
+        Some(look(&KeyRef::new(self.layer.caller().kind, key.words().ok()?)))
+    }
+
+    pub(super) fn describe(&self) -> Arc<Call> {
+        let mut key = KeyWriter::new();
+        let written = guard("the key", || self.write_key(&mut key));
+        read::describe(self.layer.caller(), written.map(|()| &key), false, &|plan| {
+            self.write_plan(plan)
+        })
     }
 
     fn write_plan(&self, plan: &mut Plan) {
@@ -99,92 +123,177 @@ impl Exchange {
         plan.route = Some(Arc::new(route));
     }
 
-    /// `None` leaves the request to be passed through.
+    /// Earlier releases also stored a `private` response under a key with just a cookie.
+    pub(super) fn may_have(&self, reply: &Reply) -> bool {
+        let (layer, stored) = (&self.layer, &reply.stored);
+        let is_private = match stored.lifetime {
+            Some(Lifetime::PrivateMaxAge(max_age)) => {
+                !layer.sets_headers || max_age != layer.usual_max_age(stored.initial_age)
+            }
+            _ => stored.is_private,
+        };
+        !is_private || layer.key_names_user(&self.parts.headers)
+    }
+
+    fn may_use(&self, reply: &Reply) -> bool {
+        reply.stored.suits(&self.parts.headers) && self.may_have(reply)
+    }
+
+    /// A fresh response in memory under the key as it stands.
+    pub(super) fn hit(&self) -> Option<Reply> {
+        let take = |entry: &_| Reply::from_entry(entry).filter(|reply| self.may_use(reply));
+        self.with_key(|key| hit_in_context(None, key, None, take))?
+    }
+
     pub(super) async fn answer<H: Handler>(
         &mut self,
         handler: &mut H,
-        reloads: bool,
-    ) -> Option<Outcome<H::Error>> {
-        for _ in 0..MAX_VARIANTS_TRIED {
-            let found = match (self.parts.method == Method::HEAD, reloads) {
-                (true, _) => Box::pin(crate::peek(self.read(handler, None))).await?,
-                (false, true) => {
-                    Box::pin(crate::refresh(self.read(handler, Some(Context::current().refresh))))
-                        .await
-                }
-                (false, false) => self.read(handler, None).await,
-            };
-            match found {
-                Ok(reply) if !reply.suits(&self.parts.headers) => {
-                    self.vary.extend_from_slice(reply.vary());
-                    self.vary.sort_unstable_by(|one, other| one.as_str().cmp(other.as_str()));
-                    self.vary.dedup();
-                }
-                outcome => return Some(outcome),
+        usage: Use,
+    ) -> Answer<H::Error> {
+        let is_reload = usage == Use::Reload || Context::current().refresh > 0;
+        let located = Within::changed(|context| context.refresh = 0, self.find(is_reload)).await;
+        let (miss, old) = match located {
+            Err(bypass) => return Answer::PassThrough(bypass),
+            Ok(Located::Hit(reply)) => return Answer::Cached(reply, None),
+            Ok(Located::Own(reply)) => (Miss::Stale, Some(reply)),
+            Ok(Located::Missing(miss)) => (miss, None),
+        };
+        if !(is_reload || old.as_ref().is_some_and(|old| !self.may_have(old))) {
+            return self.read(handler, miss, None).await;
+        }
+        let outer_refresh = Some(Context::current().refresh);
+        let answer = crate::refresh(self.read(handler, Miss::Reload, outer_refresh)).await;
+        let new = if let Answer::Handled(judged, _) = &answer {
+            judged.stored.clone().ok()
+        } else {
+            None
+        };
+        if let Some(reloaded) = new.map(Reply::new).or(old) {
+            self.drop_twin(&reloaded).await;
+        }
+        answer
+    }
+
+    async fn find(&mut self, is_reload: bool) -> Result<Located, Bypass> {
+        if self.with_key(|_| ()).is_none() {
+            // This reports the fault.
+            self.describe();
+            return Err(Bypass::Error);
+        }
+        let has_store = Context::with(|it| it.cache(None).engine.tier.is_some()) == Some(true);
+        let has_store = has_store && self.layer.codec.is_some();
+        // A reload must replace what all processes see, whatever this one has a copy of.
+        if !(is_reload && has_store) {
+            match self.locate(Place::Memory, false).await {
+                Located::Missing(Miss::Uri) if has_store => {}
+                located if is_reload => return Ok(located),
+                located => return Ok(self.hit().map_or(located, Located::Hit)),
             }
         }
-        None
+        Ok(self.locate(Place::Store, !is_reload).await)
     }
 
     /// A reload is for the response alone, so the handler gets its `outer_refresh` back: a client
     /// must not be able to send every nested call to the database.
     async fn read<H: Handler>(
-        &self,
+        &mut self,
         handler: &mut H,
+        mut miss: Miss,
         outer_refresh: Option<u64>,
-    ) -> Outcome<H::Error> {
-        let call = {
-            let (caller, mut key, mut fresh) = (self.layer.caller(), KeyWriter::new(), None);
-            let written = guard("the key", || self.write_key(&mut key));
-            if let (Ok(()), Ok(words)) = (&written, key.words()) {
-                // Another variant is handed back for its `Vary`, and does not count as a hit.
-                hit_in_context(None, &KeyRef::new(caller.kind, words), None, |entry| {
-                    fresh = Reply::from_entry(entry);
-                    fresh.as_ref()?.suits(&self.parts.headers).then_some(())
+    ) -> Answer<H::Error> {
+        for _ in 0..MAX_KEYS_TRIED {
+            let (call, mut handled) = (self.describe(), None);
+            if call.cached_key().is_none() && call.context.probe.is_none() {
+                return Answer::PassThrough(Bypass::Disabled);
+            }
+            let loaded = if self.parts.method == Method::HEAD {
+                let peek = crate::peek(async {
+                    self.run(self.describe(), handler, &mut None, None).await
                 });
+                let Some(loaded) = peek.await else { return Answer::PassThrough(Bypass::Head) };
+                loaded
+            } else {
+                self.run(Arc::clone(&call), handler, &mut handled, outer_refresh).await
+            };
+            let outcome = call.outcome.get().copied();
+            let cached = loaded
+                .ok()
+                .filter(|_| handled.is_none() || matches!(outcome, Some(Outcome::Answered { .. })));
+            match (cached, handled) {
+                (Some(reply), handled) if self.may_use(&reply) => {
+                    let failure = handled.and_then(Result::ok).map(|it| it.response.status());
+                    let status = match outcome {
+                        Some(Outcome::Answered { how: Counter::Wait, .. }) => {
+                            Some(Status::Collapsed(miss))
+                        }
+                        Some(Outcome::Answered {
+                            how: Counter::Miss | Counter::FailedWait,
+                            ..
+                        }) => Some(Status::Fallback(failure)),
+                        Some(Outcome::Answered { how: Counter::Remote, is_stale: true }) => {
+                            Some(Status::Stale(None))
+                        }
+                        _ => None,
+                    };
+                    return Answer::Cached(reply, status);
+                }
+                (_, Some(Err(error))) => return Answer::Failed(error),
+                (_, Some(Ok(mut judged))) => {
+                    if judged.stored.is_ok() && outcome != Some(Outcome::Stored) {
+                        judged.stored = Err("not-kept");
+                    }
+                    return Answer::Handled(Box::new(judged), miss);
+                }
+                (Some(other), None) => self.widen_key(&other),
+                (None, None) => {}
             }
-            if let Some(reply) = fresh {
-                return Ok(reply);
-            }
-            read::describe(caller, written.map(|()| &key), false, &|plan| self.write_plan(plan))
-        };
+            miss = Miss::Vary;
+        }
+        Answer::PassThrough(Bypass::Vary)
+    }
+
+    async fn run<H: Handler>(
+        &self,
+        call: Arc<Call>,
+        handler: &mut H,
+        handled: &mut Handled<H::Error>,
+        outer_refresh: Option<u64>,
+    ) -> Loaded {
         let fill = |handler| async move {
             let mut context = Context::current();
             context.refresh = outer_refresh.unwrap_or(context.refresh);
-            Within::new(context, self.fill(handler)).await
+            Within::new(context, self.fill(handler, handled)).await
         };
         let replay =
             Moving { own: |handler: &mut H| (handler.clone(), self.clone()), body: Self::replay };
         read::run(call, self.layer.shape(), handler, fill, replay).await
     }
 
-    async fn fill<H: Handler>(&self, handler: &mut H) -> Outcome<H::Error> {
+    async fn fill<H: Handler>(&self, handler: &mut H, handled: &mut Handled<H::Error>) -> Loaded {
         // The cache needs the whole response, whatever this client has. The layer makes its 304.
         let mut parts = self.parts.clone();
         if cached_as(&parts.method) == Method::GET {
             parts.headers.remove(IF_NONE_MATCH);
             parts.headers.remove(IF_MODIFIED_SINCE);
         }
-        let response = handler
-            .handle(Request::from_parts(parts, self.body.clone().into()))
-            .await
-            .map_err(Unstored::Error)?;
-        self.layer
-            .judge(&self.parts, response, |cause| {
-                self.layer.note(None, Some((Phase::Write, cause)));
-            })
-            .await
+        let request = Request::from_parts(parts, Body::from(self.body.clone()));
+        let outcome = match handler.handle(request).await {
+            Ok(response) => Ok(self.layer.judge(&self.parts.headers, response).await),
+            Err(error) => Err(error),
+        };
+        match handled.insert(outcome) {
+            Ok(Judged { stored: Ok(stored), .. }) => Ok(Reply::new(Arc::clone(stored))),
+            Ok(Judged { response, .. }) => Err(verdict(response.status())),
+            Err(_) => Err(Verdict::Cover),
+        }
     }
 
-    fn replay<H: Handler>(
-        (mut handler, exchange): (H, Self),
-        check: KeyCheck,
-    ) -> Detached<Outcome<H::Error>> {
+    fn replay<H: Handler>((mut handler, exchange): (H, Self), check: KeyCheck) -> Detached<Loaded> {
         Box::pin(async move {
             if !check.passes(|key| exchange.write_key(key)) {
                 return None;
             }
-            Some(exchange.fill(&mut handler).await)
+            Some(exchange.fill(&mut handler, &mut None).await)
         })
     }
 }

@@ -5,7 +5,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use http::header::{CACHE_CONTROL, CONTENT_TYPE};
+use http::header::{AGE, CACHE_CONTROL, CONTENT_TYPE, VARY};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use mime::Mime;
 
@@ -43,6 +43,31 @@ pub(super) fn date(headers: &HeaderMap, name: HeaderName) -> Option<SystemTime> 
 
 pub(super) fn media_type(headers: &HeaderMap) -> Option<Mime> {
     headers.get(CONTENT_TYPE)?.to_str().ok()?.parse().ok()
+}
+
+pub(super) fn age_of(headers: &HeaderMap) -> Duration {
+    members(headers, AGE).first().and_then(|age| seconds(age)).unwrap_or_default()
+}
+
+/// `None` for `Vary: *`, and for a list that cannot be read.
+pub(super) fn varies_by(headers: &HeaderMap) -> Option<Vec<HeaderName>> {
+    members(headers, VARY).iter().map(|name| name.parse().ok().filter(|_| name != "*")).collect()
+}
+
+/// Adds those `names` that `Vary` lacks. It ends up as one line, since some caches read only the last.
+pub(super) fn add_to_vary(headers: &mut HeaderMap, names: &[HeaderName]) {
+    let mut all = members(headers, VARY);
+    let known = all.len();
+    for name in names {
+        if !all.iter().any(|it| it == name.as_str() || it == "*") {
+            all.push(name.as_str().into());
+        }
+    }
+    if all.len() > known
+        && let Ok(line) = all.join(", ").try_into()
+    {
+        headers.insert(VARY, line);
+    }
 }
 
 /// The directives of `Cache-Control`.

@@ -1,35 +1,42 @@
-//! The layer's load: run the handler, and judge its response.
+//! The layer's load: judging a handler's response.
 
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use axum::body::Body;
-use bytes::Bytes;
 use http::header::{CACHE_CONTROL, DATE, EXPIRES, SET_COOKIE};
-use http::request::Parts;
 use http::{HeaderMap, Response, StatusCode};
 
+use super::announce::max_age;
 use super::body::collect;
 use super::config::ResponseCacheLayer;
-use super::fields::{Directives, date, media_type};
-use super::reply::{Reply, age_of, varies_by};
-use super::request::has_credentials;
+use super::fields::{Directives, age_of, date, media_type, varies_by};
+use super::stored::{Lifetime, MAX_FIELDS, Stored};
+use crate::call::Verdict;
 use crate::context::Context;
-use crate::error::{Error, guard};
+use crate::error::guard;
 use crate::rules::PROVISIONAL_TTL;
+use crate::stats::Phase;
 
-/// The greatest `max-age` that the layer announces.
-const YEAR: Duration = Duration::from_hours(365 * 24);
+/// Statuses that refuse one request for now, or for something in it that is not in the key. They
+/// say nothing about the resource.
+const PASSING_REFUSALS: [u16; 15] =
+    [400, 406, 407, 408, 409, 411, 412, 413, 415, 417, 421, 423, 425, 429, 431];
 
-/// The outcome of a handler that is for its own request alone.
-pub(super) enum Unstored<E> {
-    Response(Response<Body>),
-    Error(E),
+/// A response, and its stored form or else the reason that it has none.
+pub(super) struct Judged {
+    pub(super) response: Response<Body>,
+    pub(super) stored: Result<Arc<Stored>, &'static str>,
 }
 
-impl<E> Unstored<E> {
-    /// Whether it is a true answer, and not a failure that a fallback may cover.
-    pub(super) fn is_answer(&self) -> bool {
-        matches!(self, Self::Response(response) if !response.status().is_server_error())
+/// What a response that is not stored means for the one that is.
+pub(super) fn verdict(status: StatusCode) -> Verdict {
+    if status.is_server_error() {
+        Verdict::Cover
+    } else if PASSING_REFUSALS.contains(&status.as_u16()) {
+        Verdict::Withhold
+    } else {
+        Verdict::Decline
     }
 }
 
@@ -47,59 +54,65 @@ fn own_lifetime(headers: &HeaderMap, directives: &Directives) -> Option<Duration
 }
 
 impl ResponseCacheLayer {
-    /// Runs inside the load, whose lifetime it may shorten. `report` is for faults.
-    pub(super) async fn judge<E>(
-        &self,
-        request: &Parts,
-        response: Response<Body>,
-        report: impl Fn(Error),
-    ) -> Result<Reply, Unstored<E>> {
-        let headers = response.headers();
-        let directives = Directives::of(headers);
-        let own_lifetime = own_lifetime(headers, &directives);
-        let has_own_key = has_credentials(&request.headers) && !self.ignores_credentials;
-        let is_storable = response.status() == StatusCode::OK
-            && !headers.contains_key(SET_COOKIE)
-            && !directives.has("no-store")
-            && !directives.has("no-cache")
-            && (!directives.has("private") || has_own_key)
-            && own_lifetime != Some(Duration::ZERO)
-            && varies_by(headers).is_some()
-            && media_type(headers).is_none_or(|it| {
-                it.type_() != mime::MULTIPART && it.subtype() != mime::EVENT_STREAM
-            });
-        if !is_storable {
-            return Err(Unstored::Response(response));
+    /// Runs inside the load, whose lifetime it may shorten.
+    pub(super) async fn judge(&self, request: &HeaderMap, response: Response<Body>) -> Judged {
+        let directives = Directives::of(response.headers());
+        if let Some(reason) = self.refusal(request, &response, &directives) {
+            return Judged { response, stored: Err(reason) };
         }
-
         let (parts, body) = response.into_parts();
-        let response = match collect(body, self.max_body_bytes).await {
+        let response = match collect(body, &parts.headers, self.max_body_bytes).await {
             Ok(body) => Response::from_parts(parts, body),
-            Err(body) => return Err(Unstored::Response(Response::from_parts(parts, body))),
+            Err(body) => {
+                return Judged { response: Response::from_parts(parts, body), stored: Err("body") };
+            }
         };
         let is_wanted = guard("`should_cache`", || {
             self.should_cache.as_ref().is_none_or(|wants| wants(&response))
         });
-        let lifetime = is_wanted
-            .map_err(report)
-            .unwrap_or(false)
-            .then(|| self.fix_lifetime(&directives, own_lifetime));
-        let Some(lifetime) = lifetime.flatten() else {
-            return Err(Unstored::Response(response.map(Body::from)));
+        let headers = response.headers();
+        let lifetime = match is_wanted.map_err(|cause| self.report(Phase::Write, cause)) {
+            Ok(true) => {
+                self.fix_lifetime(&directives, own_lifetime(headers, &directives)).ok_or("no-store")
+            }
+            Ok(false) => Err("should-cache"),
+            Err(()) => Err("error"),
         };
+        let stored = lifetime.map(|lifetime| {
+            let lifetime = if self.has_closure() {
+                Lifetime::NoCache
+            } else {
+                Lifetime::MaxAge(max_age(lifetime, age_of(headers)))
+            };
+            let lifetime =
+                (self.sets_headers && !headers.contains_key(CACHE_CONTROL)).then_some(lifetime);
+            Arc::new(Stored::new(request, &response, &self.omitted, lifetime))
+        });
+        Judged { response: response.map(Body::from), stored }
+    }
 
-        let (mut parts, body): (_, Bytes) = response.into_parts();
-        if self.sets_headers && !parts.headers.contains_key(CACHE_CONTROL) {
-            let audience = if self.is_personal() { "private, " } else { "" };
-            let max_age = lifetime.saturating_add(age_of(&parts.headers)).min(YEAR).as_secs();
-            parts.headers.extend(
-                format!("{audience}max-age={max_age}")
-                    .parse()
-                    .ok()
-                    .map(|value| (CACHE_CONTROL, value)),
-            );
-        }
-        Ok(Reply::new(&request.headers, parts, body))
+    /// Why the response cannot be stored, as far as its head tells.
+    fn refusal(
+        &self,
+        request: &HeaderMap,
+        response: &Response<Body>,
+        directives: &Directives,
+    ) -> Option<&'static str> {
+        let (status, headers) = (response.status().as_u16(), response.headers());
+        let is_stream = media_type(headers)
+            .is_some_and(|it| it.type_() == mime::MULTIPART || it.subtype() == mime::EVENT_STREAM);
+        let reasons = [
+            (!self.statuses.contains(&status) || matches!(status, ..200 | 206 | 304), "status"),
+            (headers.contains_key(SET_COOKIE), "set-cookie"),
+            (directives.has("no-store"), "no-store"),
+            (directives.has("no-cache"), "no-cache"),
+            (directives.has("private") && !self.key_names_user(request), "private"),
+            (own_lifetime(headers, directives) == Some(Duration::ZERO), "expired"),
+            (varies_by(headers).is_none(), "vary"),
+            (is_stream, "stream"),
+            (headers.len() > MAX_FIELDS / 2, "fields"),
+        ];
+        reasons.into_iter().find_map(|(applies, reason)| applies.then_some(reason))
     }
 
     /// Tells the running load how long its response may live. `None` if the handler has said not at all.

@@ -11,7 +11,7 @@ use tower_service::Service;
 pub(super) trait Handler: Clone + Send + 'static {
     type Error: Send + 'static;
 
-    /// Waits until the service is ready, which a replay's clone or a second call need not be.
+    /// Waits until the service is ready, and calls it.
     fn handle(
         &mut self,
         request: Request<Body>,

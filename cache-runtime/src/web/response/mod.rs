@@ -1,5 +1,7 @@
 //! The response cache as a tower service.
 
+mod admission;
+mod announce;
 mod body;
 mod canonical;
 mod conditional;
@@ -8,8 +10,13 @@ mod exchange;
 mod fields;
 mod fill;
 mod handler;
+mod ignored;
+mod key;
 mod reply;
-mod request;
+mod serve;
+mod status;
+mod stored;
+mod variants;
 
 use std::sync::Arc;
 use std::task::{self, Poll};
@@ -21,21 +28,16 @@ pub use axum::body::Body;
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use http::request::Parts;
-use http::{HeaderValue, Method, Request, Response};
+use http::{Request, Response};
 use tower_layer::Layer;
 use tower_service::Service;
 
 pub use self::config::ResponseCacheLayer;
-use self::exchange::Exchange;
-use self::fill::Unstored;
-use self::handler::Handler;
-use self::reply::X_CACHE;
-use self::request::{Use, cached_as};
+use self::serve::serve;
 use crate::Cache;
 use crate::context::{Context, Within};
 use crate::engine::Target;
 use crate::error::Error;
-use crate::stats::{Counter, Phase};
 
 impl ResponseCacheLayer {
     /// Also uses the cache's remote store. Remote layers with one [`prefix`](Self::prefix) share
@@ -53,7 +55,9 @@ impl ResponseCacheLayer {
     ///
     /// If the key cannot be made, and else as for [`Cache::invalidate_tag`].
     pub async fn invalidate(&self, parts: &Parts, body: &[u8]) -> Result<(), Error> {
-        let target = Target::Label(self.request_label(parts, body)?);
+        let mut parts = parts.clone();
+        self.ignored.remove_from(&mut parts);
+        let target = Target::Label(self.request_label(&parts, body)?);
         self.cache.clone().unwrap_or_else(Cache::current).invalidate(vec![target]).landed().await
     }
 }
@@ -92,103 +96,15 @@ where
     type Error = S::Error;
     type Future = BoxFuture<'static, Result<Response<Body>, S::Error>>;
 
-    fn poll_ready(&mut self, task: &mut task::Context<'_>) -> Poll<Result<(), S::Error>> {
-        self.inner.poll_ready(task)
+    /// Always ready. A request waits for the inner service only if it needs it, so that neither a hit
+    /// nor a request that shares another's load takes a place in a limit there.
+    fn poll_ready(&mut self, _: &mut task::Context<'_>) -> Poll<Result<(), S::Error>> {
+        Poll::Ready(Ok(()))
     }
 
     fn call(&mut self, request: Request<In>) -> Self::Future {
-        // The instance that was made ready goes with the request.
-        let unready = self.inner.clone();
-        let serving = serve(
-            Arc::clone(&self.layer),
-            std::mem::replace(&mut self.inner, unready),
-            request.map(Body::new),
-        );
+        let serving = serve(Arc::clone(&self.layer), self.inner.clone(), request.map(Body::new));
         let cache = self.cache.as_ref().map(|cache| cache.handle.clone());
         Box::pin(Within::overlaid(Context { cache, ..Context::NONE }, serving))
     }
-}
-
-async fn serve<H: Handler>(
-    layer: Arc<ResponseCacheLayer>,
-    mut handler: H,
-    request: Request<Body>,
-) -> Result<Response<Body>, H::Error> {
-    let (parts, body) = request.into_parts();
-    if !layer.methods.contains(cached_as(&parts.method)) {
-        return Box::pin(forward(&layer, handler, parts, body)).await;
-    }
-    let usage = layer
-        .use_for(&parts)
-        .map_err(|cause| layer.note(None, Some((Phase::Key, cause))))
-        .unwrap_or(Use::PassThrough);
-    let body = if usage == Use::PassThrough {
-        Err(body)
-    } else {
-        body::collect(body, layer.max_body_bytes).await
-    };
-    let request = match body {
-        Ok(body) => {
-            let mut exchange =
-                Exchange { layer: Arc::clone(&layer), parts, body, vary: Vec::new() };
-            match exchange.answer(&mut handler, usage == Use::Reload).await {
-                Some(Ok(reply)) => {
-                    let now = layer
-                        .sets_headers
-                        .then(|| Context::with(|it| it.cache(None).engine.clock.now()))
-                        .flatten();
-                    let response = reply.into_response(now, exchange.parts.method != Method::HEAD);
-                    return Ok(conditional::apply(&exchange.parts, response));
-                }
-                Some(Err(Unstored::Response(response))) => {
-                    return Ok(conditional::apply(&exchange.parts, layer.mark_miss(response)));
-                }
-                Some(Err(Unstored::Error(error))) => return Err(error),
-                None => exchange.into_request(),
-            }
-        }
-        Err(body) => Request::from_parts(parts, body),
-    };
-    layer.note(Some(Counter::Bypassed), None);
-    Box::pin(handler.handle(request)).await
-}
-
-impl ResponseCacheLayer {
-    fn mark_miss(&self, mut response: Response<Body>) -> Response<Body> {
-        if self.sets_headers {
-            response.headers_mut().insert(X_CACHE, HeaderValue::from_static("MISS"));
-        }
-        response
-    }
-}
-
-/// Passes on a request whose method is not cached. An unsafe one drops its URI's entries
-/// (RFC 9111, 4.4), unless the handler says that it failed: one that was cut off may have written.
-async fn forward<H: Handler>(
-    layer: &ResponseCacheLayer,
-    mut handler: H,
-    mut parts: Parts,
-    body: Body,
-) -> Result<Response<Body>, H::Error> {
-    struct Outdates(Cache, Vec<Target>);
-    impl Drop for Outdates {
-        fn drop(&mut self) {
-            if !self.1.is_empty() {
-                self.0.invalidate(std::mem::take(&mut self.1));
-            }
-        }
-    }
-    if parts.method.is_safe() {
-        return handler.handle(Request::from_parts(parts, body)).await;
-    }
-    let mut outdates = Outdates(
-        Cache::current(),
-        layer.labels_outdated_by(&mut parts).into_iter().map(Target::Label).collect(),
-    );
-    let response = handler.handle(Request::from_parts(parts, body)).await?;
-    let (targets, status) = (std::mem::take(&mut outdates.1), response.status());
-    if status.is_success() || status.is_redirection() {
-        let _reported = outdates.0.invalidate(targets).landed().await;
-    }
-    Ok(response)
 }

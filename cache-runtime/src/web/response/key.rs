@@ -1,29 +1,21 @@
-//! What a request is to the cache: whether it may use it, and under which key.
+//! The key of a request, and the labels by which its responses are invalidated.
+//!
+//! All of this is stored format. An option adds to the key only where it is set.
 
 use axum::extract::OriginalUri;
-use http::header::{
-    ACCEPT, AUTHORIZATION, CACHE_CONTROL, CONTENT_ENCODING, CONTENT_TYPE, COOKIE, HOST, IF_MATCH,
-    IF_UNMODIFIED_SINCE, PRAGMA, RANGE, UPGRADE,
-};
+use http::header::{AUTHORIZATION, CONTENT_ENCODING, CONTENT_TYPE, COOKIE, HOST};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri};
 use serde::{Serialize, Serializer};
 
 use super::canonical;
 use super::config::ResponseCacheLayer;
-use super::fields::{Directives, media_type, members, mentions};
+use super::fields::media_type;
 use crate::error::{Error, guard};
 use crate::key::{Key, KeyWriter};
 use crate::tags::{Kind, Label};
 
-static CREDENTIALS: [HeaderName; 2] = [AUTHORIZATION, COOKIE];
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Use {
-    Read,
-    Reload,
-    PassThrough,
-}
+pub(super) static CREDENTIALS: [HeaderName; 2] = [AUTHORIZATION, COOKIE];
 
 struct Raw<'a>(&'a [u8]);
 
@@ -102,7 +94,7 @@ fn write_body(headers: &HeaderMap, body: &[u8], key: &mut KeyWriter) {
     ));
 }
 
-pub(super) fn has_credentials(headers: &HeaderMap) -> bool {
+fn has_credentials(headers: &HeaderMap) -> bool {
     headers.keys().any(|name| CREDENTIALS.contains(name))
 }
 
@@ -112,39 +104,10 @@ pub(super) fn cached_as(method: &Method) -> &Method {
 }
 
 impl ResponseCacheLayer {
-    pub(super) fn use_for(&self, parts: &Parts) -> Result<Use, Error> {
-        let (headers, mut has_directives) = (&parts.headers, false);
-        // One pass costs a hit less than a look for each of these.
-        let is_special = headers.iter().any(|(name, value)| match *name {
-            // The two preconditions are for the origin alone to judge (RFC 9111, 4.3.2).
-            UPGRADE | RANGE | IF_MATCH | IF_UNMODIFIED_SINCE => true,
-            CONTENT_TYPE => {
-                media_type(headers).is_some_and(|media| media.type_() == mime::MULTIPART)
-            }
-            ACCEPT => mentions(value, b"text/event-stream"),
-            CACHE_CONTROL | PRAGMA => {
-                has_directives = true;
-                false
-            }
-            _ => CREDENTIALS.contains(name) && !self.ignores_credentials && !self.is_personal(),
-        });
-        if is_special || guard("`skip`", || self.skip.as_ref().is_some_and(|skip| skip(parts)))? {
-            return Ok(Use::PassThrough);
-        } else if !has_directives || self.ignores_client_directives {
-            return Ok(Use::Read);
-        }
-        let directives = Directives::of(headers);
-        let reloads = directives.has("no-cache")
-            || directives.seconds("max-age").is_some_and(|age| age.is_zero())
-            || (!headers.contains_key(CACHE_CONTROL)
-                && members(headers, PRAGMA).iter().any(|it| it == "no-cache"));
-        Ok(if directives.has("no-store") || (reloads && parts.method == Method::HEAD) {
-            Use::PassThrough
-        } else if reloads {
-            Use::Reload
-        } else {
-            Use::Read
-        })
+    /// Whether the request's key tells its user from all others, as a `private` response needs. A
+    /// cookie does not: it may be one that everybody has.
+    pub(super) fn key_names_user(&self, request: &HeaderMap) -> bool {
+        self.user.is_some() || (!self.ignores_credentials && request.contains_key(AUTHORIZATION))
     }
 
     fn write_resource(&self, parts: &Parts, key: &mut KeyWriter) {
@@ -170,7 +133,14 @@ impl ResponseCacheLayer {
         ));
         self.write_resource(parts, key);
         self.vary.iter().for_each(|vary| vary(parts, key));
-        if !self.ignores_credentials && has_credentials(&parts.headers) {
+        if !self.vary_headers.is_empty() {
+            key.write(&("vary_headers", self.vary_headers.len()));
+            write_fields(&parts.headers, &self.vary_headers, key);
+        }
+        if let Some(write_user) = &self.user {
+            key.write(&("user",));
+            write_user(parts, key);
+        } else if !self.ignores_credentials && has_credentials(&parts.headers) {
             write_fields(&parts.headers, &CREDENTIALS, key);
         }
         write_body(&parts.headers, body, key);
