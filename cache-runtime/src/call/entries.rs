@@ -22,6 +22,8 @@ pub(super) struct Life {
     pub(super) loaded_at: Time,
     pub(super) fresh_until: Time,
     pub(super) keep_until: Time,
+    /// Whether `local_ttl` applies. It does not to a fallback from the store, which memory never has.
+    pub(super) is_for_memory: bool,
 }
 
 /// An entry without its value.
@@ -60,7 +62,8 @@ impl Call {
 
     pub(super) fn meta(&self, load: &Load, draft: Draft) -> Meta {
         let Draft { life, marks, weight, overdue, provisional, warm } = draft;
-        let local_ttl = self.rules.local_ttl.filter(|_| self.engine.tier.is_some());
+        let local_ttl =
+            self.rules.local_ttl.filter(|_| self.engine.tier.is_some() && life.is_for_memory);
         let keep_until = match local_ttl {
             Some(Duration::ZERO) => life.loaded_at,
             Some(local_ttl) => life.keep_until.min(life.now.time.plus(local_ttl)),

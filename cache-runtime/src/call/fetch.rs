@@ -76,7 +76,7 @@ impl Loading {
         let answers = wish.is_met_by(&copy);
         let (now, is_stale) = (copy.now, copy.now.time >= copy.fresh_until);
         let is_fallback = now.time >= copy.fresh_until.plus(self.frame.call.rules.swr);
-        let adopted = self.adopt(values, codec, copy);
+        let adopted = self.adopt(values, codec, copy, answers);
         let answer = adopted.map_err(|cause| self.frame.call.fault(Phase::Read, cause)).ok()?;
         let answer = Answer { is_fallback, ..answer };
         if !answers {
@@ -90,12 +90,18 @@ impl Loading {
         Some(Found { is_stale, ..Found::new(answer, Counter::Remote) })
     }
 
-    fn adopt(&self, values: &dyn Values, codec: Codec, copy: Fetched) -> Result<Answer, Error> {
+    fn adopt(
+        &self,
+        values: &dyn Values,
+        codec: Codec,
+        copy: Fetched,
+        is_for_memory: bool,
+    ) -> Result<Answer, Error> {
         let (call, load) = (&self.frame.call, &self.frame.load);
         let Fetched { value, marks, now, loaded_at, fresh_until, keep_until } = copy;
         let marks = marks.unwrap_or_else(|| load.notes.lock().marks.as_slice().to_vec());
         let draft = Draft {
-            life: Life { now, loaded_at, fresh_until, keep_until },
+            life: Life { now, loaded_at, fresh_until, keep_until, is_for_memory },
             weight: call.weigh(values, &*value, weight_of(&marks))?,
             marks,
             overdue: false,

@@ -152,7 +152,8 @@ impl Loading {
             let fresh_until = now.time.plus(lifetime.unwrap_or_default());
             let keep_until = lifetime.map_or(now.time, |_| fresh_until.plus(grace));
             let marks = load.notes.lock().marks.as_slice().to_vec();
-            let life = Life { now, loaded_at: now.time, fresh_until, keep_until };
+            let life =
+                Life { now, loaded_at: now.time, fresh_until, keep_until, is_for_memory: true };
             let draft = Draft {
                 life,
                 marks,

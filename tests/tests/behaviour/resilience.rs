@@ -227,3 +227,18 @@ fn a_fallback_counts_under_fallback_first_in_every_process() {
         assert_eq!(both().await, (Ok(1), Ok(1)));
     });
 }
+
+#[test]
+fn the_stores_fallback_answers_whatever_local_ttl_is() {
+    #[cached_query(ttl = "10s", fallback = "1m", remote(local_ttl = "0s"), skip(db))]
+    async fn read(db: &Db) -> Result<u64, Down> {
+        db.try_read().await
+    }
+    paused_with(MapStore::default().builder(), async |cache| {
+        let db = Db::new();
+        begin_outage(&db, read(&db)).await;
+        assert_eq!((read(&db).await, cache.len()), (Ok(0), 0));
+        wait(60.0).await;
+        assert_eq!(read(&db).await, Err(Down));
+    });
+}
