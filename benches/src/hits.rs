@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use cache_runtime::{cached_query, scope};
+use cache_runtime::cached_query;
 use cached::macros::{cached, concurrent_cached};
 
 use crate::measure::{KEYS, block_on, compare, time};
@@ -125,27 +125,6 @@ pub fn one_hot_key() {
         &[
             ("#[cached_query]", &|| time(2, 1, CALLS, async |id| ours(id as u64).await)),
             ("#[concurrent_cached]", &|| time(2, 1, CALLS, async |id| concurrent(id as u64).await)),
-        ],
-    );
-}
-
-pub fn request() {
-    async fn ten_calls(first: usize, call: impl AsyncFn(u64) -> Value) {
-        for step in 0..10 {
-            std::hint::black_box(call(((first + 811 * (step % 5)) % KEYS) as u64).await);
-        }
-    }
-    warm_up();
-    compare(
-        "A request: 10 calls over 5 warm keys",
-        "ns",
-        &[
-            ("#[cached_query] in a new scope", &|| {
-                time(1, KEYS, CALLS / 10, async |id| scope(ten_calls(id, ours)).await)
-            }),
-            ("#[concurrent_cached]", &|| {
-                time(1, KEYS, CALLS / 10, async |id| ten_calls(id, concurrent).await)
-            }),
         ],
     );
 }

@@ -13,6 +13,7 @@ mod measure;
 mod memory;
 mod misses;
 mod remote;
+mod rows;
 mod tags;
 mod traces;
 
@@ -22,10 +23,11 @@ use std::process::ExitCode;
 static HEAP: heap::Counting = heap::Counting;
 
 const BENCHMARKS: &[(&str, fn())] = &[
-    ("hits", hits::warm_keys),
+    ("hits", rows::hits),
+    ("peers", hits::warm_keys),
     ("hot", hits::one_hot_key),
-    ("request", hits::request),
-    ("misses", misses::with_eviction),
+    ("request", rows::request),
+    ("misses", rows::misses),
     ("scale", misses::at_ten_times_the_entries),
     ("tags", tags::run),
     ("bytes", memory::per_entry),

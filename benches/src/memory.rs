@@ -6,9 +6,8 @@ use std::time::{Duration, Instant};
 use cache_runtime::{Cache, cached_query, scope};
 use cached::macros::concurrent_cached;
 
-use crate::heap;
 use crate::measure::{KEYS, block_on, percentile, random_order};
-use crate::misses::full_cache;
+use crate::{heap, rows};
 
 const ENTRIES: usize = 1_000_000;
 
@@ -31,11 +30,11 @@ pub fn per_entry() {
         moka
     };
     println!("\nHeap bytes per u64 to u64 entry, at 1,000,000 entries");
-    for (name, bytes) in [
-        ("#[cached_query]", heap::held_by(|| full_cache(ENTRIES))),
+    let peers = [
         ("#[concurrent_cached] (no bound)", heap::held_by(|| ids().map(concurrent).sum::<u64>())),
         ("moka", heap::held_by(|| block_on(fill_moka))),
-    ] {
+    ];
+    for (name, bytes) in rows::bytes().into_iter().chain(peers) {
         println!("  {name:<42}{:>10.1}", bytes as f64 / ENTRIES as f64);
     }
 }

@@ -1,22 +1,14 @@
-//! Misses in a full cache, and how costs grow with its size.
-
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
+//! How costs grow with a cache's size.
 
 use cache_runtime::{Cache, cached_query};
-use cached::macros::cached;
 
 use crate::measure::{KEYS, block_on, compare, time};
+use crate::rows::new_key;
 
 const CALLS: usize = 100_000;
 
 #[cached_query(ttl = "1h", cache = cache, skip(cache))]
 pub async fn ours(cache: &Cache, id: u64) -> u64 {
-    id
-}
-
-#[cached(max_size = 4096, ttl_secs = 3600, sync_writes = "by_key")]
-async fn by_key(id: u64) -> u64 {
     id
 }
 
@@ -29,23 +21,6 @@ pub fn full_cache(entries: usize) -> Cache {
     });
     assert_eq!(cache.len(), entries);
     cache
-}
-
-fn new_key() -> u64 {
-    static NEXT: AtomicU64 = AtomicU64::new(1 << 32);
-    NEXT.fetch_add(1, Relaxed)
-}
-
-pub fn with_eviction() {
-    let cache = full_cache(KEYS);
-    compare(
-        "Miss with eviction, 4,096 entries",
-        "ns",
-        &[
-            ("#[cached_query]", &|| time(1, 1, CALLS, async |_| ours(&cache, new_key()).await)),
-            ("#[cached], by_key", &|| time(1, 1, CALLS, async |_| by_key(new_key()).await)),
-        ],
-    );
 }
 
 pub fn at_ten_times_the_entries() {
