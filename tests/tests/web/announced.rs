@@ -174,3 +174,25 @@ fn cache_status_says_what_happened_and_why() {
         assert_eq!(all, ["origin; hit", "cache-runtime; fwd=uri-miss; detail=set-cookie"]);
     });
 }
+
+#[test]
+fn a_response_that_is_invalidated_while_it_loads_gets_no_lifetime_and_drops_no_other() {
+    paused(async |cache| {
+        let site = Site::new(layer().public().methods([Method::GET, Method::POST]), &[]);
+        site.db.set_delay(secs(2));
+        let later = async {
+            wait(1.0).await;
+            cache.invalidate_prefix("http").await.unwrap();
+            site.send("POST /q", &[], "later").await;
+            site.send("POST /q", &[], "later").await
+        };
+        let get = || site.send("GET /", &[], ());
+        let (leader, waiter, _, later) =
+            tokio::join!(biased; get(), get(), site.send("POST /q", &[], "first"), later);
+        assert_eq!(
+            [leader.header("cache-control"), waiter.header("cache-control")],
+            ["", "private, no-cache"]
+        );
+        assert_eq!(later.header("x-cache"), "HIT");
+    });
+}

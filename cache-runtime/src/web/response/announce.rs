@@ -52,13 +52,13 @@ impl ResponseCacheLayer {
         format!("{audience}, max-age={max_age}").try_into().unwrap_or(NO_CACHE)
     }
 
-    /// Completes the fields of a stored response, which is `age` old. `is_by_uri` says that its
-    /// request has no more to it than another cache would key it by.
+    /// Completes the fields of a stored response, which is `age` old. Unless it `is_reusable`,
+    /// other caches must ask again before they use it.
     pub(super) fn announce(
         &self,
         stored: &Stored,
         age: Duration,
-        is_by_uri: bool,
+        is_reusable: bool,
         headers: &mut HeaderMap,
     ) {
         let age = age.saturating_add(stored.initial_age).as_secs();
@@ -73,7 +73,7 @@ impl ResponseCacheLayer {
         }
         let announced = self.announced();
         let control = || match stored.lifetime {
-            Some(Lifetime::MaxAge(max_age)) if is_by_uri && !self.has_closure() => {
+            Some(Lifetime::MaxAge(max_age)) if is_reusable && !self.has_closure() => {
                 if max_age == announced.max_age {
                     announced.control.clone()
                 } else {

@@ -14,6 +14,8 @@ pub(super) struct Reply {
     pub(super) stored: Arc<Stored>,
     /// Those of its entry, once it has been read from one.
     times: Option<Times>,
+    /// A request that waited for it may get it all the same.
+    pub(super) is_invalidated: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -25,7 +27,7 @@ struct Times {
 
 impl Reply {
     pub(super) fn new(stored: Arc<Stored>) -> Self {
-        Self { stored, times: None }
+        Self { stored, times: None, is_invalidated: false }
     }
 
     pub(super) fn from_entry(entry: &Entry) -> Option<Self> {
@@ -38,6 +40,7 @@ impl Reply {
         Some(Self {
             stored: Arc::clone(&entry.value.downcast_ref::<Self>()?.stored),
             times: Some(times),
+            is_invalidated: !meta.holds(),
         })
     }
 

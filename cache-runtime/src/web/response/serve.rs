@@ -85,7 +85,7 @@ impl Exchange {
         {
             headers.append(name, value.clone());
         }
-        layer.announce(stored, age, self.is_by_uri(), &mut headers);
+        layer.announce(stored, age, self.is_by_uri() && !reply.is_invalidated, &mut headers);
         let mut response = Response::new(if self.parts.method == Method::HEAD {
             headers.insert(CONTENT_LENGTH, stored.body.len().into());
             body::omitted()
@@ -111,8 +111,11 @@ impl Exchange {
             Err(reason) => {
                 layer.add_vary_if_reusable(response.headers_mut());
                 layer.note_status(Status::NotStored(miss, reason), &mut response);
-                // An unsafe request whose response is not stored may well have been a write.
-                Outdated::by(layer, &mut self.parts).settle(response.status()).await;
+                // These say that an unsafe request was a write. Were a response that is merely not
+                // kept to count, each such load would invalidate the next.
+                if ["status", "set-cookie", "no-store", "no-cache"].contains(&reason) {
+                    Outdated::by(layer, &mut self.parts).settle(response.status()).await;
+                }
             }
         }
         layer.apply_conditions(&self.parts, &mut response);

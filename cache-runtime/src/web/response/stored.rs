@@ -142,8 +142,8 @@ fn copy(value: &HeaderValue, suffix: &[u8]) -> Option<HeaderValue> {
 }
 
 /// Weak, because a layer outside may compress the body.
-fn etag(fields: &[Field], body: &[u8]) -> Option<HeaderValue> {
-    let mut digest = Sha256::new();
+fn etag(status: StatusCode, fields: &[Field], body: &[u8]) -> Option<HeaderValue> {
+    let mut digest = Sha256::new_with_prefix(status.as_str());
     for (name, value) in fields.iter().filter(|(name, _)| name.as_str().starts_with("content-")) {
         digest.update([name.as_str().as_bytes(), b":", value.as_bytes(), b"\n"].concat());
     }
@@ -212,7 +212,7 @@ impl Stored {
         Self {
             is_private: Directives::of(&headers).has("private"),
             initial_age: age_of(&headers),
-            etag: (!headers.contains_key(ETAG)).then(|| etag(&fields, &body)).flatten(),
+            etag: (!headers.contains_key(ETAG)).then(|| etag(status, &fields, &body)).flatten(),
             status,
             written,
             body,
