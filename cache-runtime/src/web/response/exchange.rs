@@ -105,7 +105,7 @@ impl Exchange {
         let mut key = KeyWriter::new();
         let written = guard("the key", || self.write_key(&mut key));
         read::describe(self.layer.caller(), written.map(|()| &key), false, &|plan| {
-            self.write_plan(plan)
+            self.write_plan(plan);
         })
     }
 
@@ -202,7 +202,7 @@ impl Exchange {
         outer_refresh: Option<u64>,
     ) -> Answer<H::Error> {
         for _ in 0..MAX_KEYS_TRIED {
-            let (call, mut handled) = (self.describe(), None);
+            let (call, mut own) = (self.describe(), None);
             if call.cached_key().is_none() && call.context.probe.is_none() {
                 return Answer::PassThrough(Bypass::Disabled);
             }
@@ -213,15 +213,15 @@ impl Exchange {
                 let Some(loaded) = peek.await else { return Answer::PassThrough(Bypass::Head) };
                 loaded
             } else {
-                self.run(Arc::clone(&call), handler, &mut handled, outer_refresh).await
+                self.run(Arc::clone(&call), handler, &mut own, outer_refresh).await
             };
             let outcome = call.outcome.get().copied();
             let cached = loaded
                 .ok()
-                .filter(|_| handled.is_none() || matches!(outcome, Some(Outcome::Answered { .. })));
-            match (cached, handled) {
-                (Some(reply), handled) if self.may_use(&reply) => {
-                    let failure = handled.and_then(Result::ok).map(|it| it.response.status());
+                .filter(|_| own.is_none() || matches!(outcome, Some(Outcome::Answered { .. })));
+            match (cached, own) {
+                (Some(reply), own) if self.may_use(&reply) => {
+                    let failure = own.and_then(Result::ok).map(|it| it.response.status());
                     let status = match outcome {
                         Some(Outcome::Answered { how: Counter::Wait, .. }) => {
                             Some(Status::Collapsed(miss))
@@ -256,20 +256,20 @@ impl Exchange {
         &self,
         call: Arc<Call>,
         handler: &mut H,
-        handled: &mut Handled<H::Error>,
+        own: &mut Handled<H::Error>,
         outer_refresh: Option<u64>,
     ) -> Loaded {
         let fill = |handler| async move {
             let mut context = Context::current();
             context.refresh = outer_refresh.unwrap_or(context.refresh);
-            Within::new(context, self.fill(handler, handled)).await
+            Within::new(context, self.fill(handler, own)).await
         };
         let replay =
             Moving { own: |handler: &mut H| (handler.clone(), self.clone()), body: Self::replay };
         read::run(call, self.layer.shape(), handler, fill, replay).await
     }
 
-    async fn fill<H: Handler>(&self, handler: &mut H, handled: &mut Handled<H::Error>) -> Loaded {
+    async fn fill<H: Handler>(&self, handler: &mut H, own: &mut Handled<H::Error>) -> Loaded {
         // The cache needs the whole response, whatever this client has. The layer makes its 304.
         let mut parts = self.parts.clone();
         if cached_as(&parts.method) == Method::GET {
@@ -281,7 +281,7 @@ impl Exchange {
             Ok(response) => Ok(self.layer.judge(&self.parts.headers, response).await),
             Err(error) => Err(error),
         };
-        match handled.insert(outcome) {
+        match own.insert(outcome) {
             Ok(Judged { stored: Ok(stored), .. }) => Ok(Reply::new(Arc::clone(stored))),
             Ok(Judged { response, .. }) => Err(verdict(response.status())),
             Err(_) => Err(Verdict::Cover),
