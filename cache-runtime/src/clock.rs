@@ -27,6 +27,7 @@ pub(crate) struct Time(i64);
 
 impl Time {
     pub(crate) const NEVER: Self = Self(i64::MAX);
+    #[cfg_attr(not(feature = "remote"), expect(dead_code))]
     pub(crate) const LONG_AGO: Self = Self(i64::MIN);
 
     #[inline]
@@ -121,18 +122,47 @@ pub(crate) fn system_is_before(deadline: Time) -> bool {
 }
 
 /// A time on the system's clock that one thread moves on and others check.
-#[derive(Default)]
-pub(crate) struct Deadline(AtomicI64);
+pub(crate) struct Deadline(AtomicTime);
 
 #[cfg_attr(not(feature = "remote"), expect(dead_code))]
 impl Deadline {
+    pub(crate) fn never() -> Self {
+        Self(AtomicTime::new(Time::NEVER))
+    }
+
+    #[inline(always)]
+    pub(crate) fn get(&self) -> Time {
+        self.0.get()
+    }
+
+    pub(crate) fn set(&self, time: Time) {
+        self.0.set(time);
+    }
+
     pub(crate) fn set_in(&self, duration: Duration) {
-        self.0.store(kernel::precise().plus(duration).0, SeqCst);
+        self.set(kernel::precise().plus(duration));
     }
 
     #[inline]
     pub(crate) fn has_passed(&self) -> bool {
-        !system_is_before(Time(self.0.load(SeqCst)))
+        !system_is_before(self.get())
+    }
+}
+
+pub(crate) struct AtomicTime(AtomicI64);
+
+impl AtomicTime {
+    pub(crate) fn new(time: Time) -> Self {
+        Self(AtomicI64::new(time.0))
+    }
+
+    #[inline(always)]
+    pub(crate) fn get(&self) -> Time {
+        Time(self.0.load(SeqCst))
+    }
+
+    pub(crate) fn set(&self, time: Time) {
+        self.0.store(time.0, SeqCst);
     }
 }
 
@@ -178,6 +208,11 @@ impl Clock {
             _ => Timeline::System,
         };
         Now { time, timeline }
+    }
+
+    /// The time on `timeline`, to within a tick of the kernel.
+    pub(crate) fn roughly(&self, timeline: Timeline) -> Time {
+        if timeline == Timeline::System { kernel::coarse() } else { self.now().on(timeline) }
     }
 
     /// Whether timers fire as soon as the runtime is idle, as they do under a paused clock.

@@ -81,10 +81,10 @@ impl Context {
         chosen.or(self.cache.as_ref()).unwrap_or_else(|| Handle::global())
     }
 
-    /// Whether a hit has no load to tell and no mode to obey.
-    #[inline]
-    pub(crate) fn is_plain(&self) -> bool {
-        self.load.is_none() && self.probe.is_none() && self.refresh == 0 && !self.bypass
+    /// Whether a mode keeps a call from being answered by a fresh value.
+    #[inline(always)]
+    pub(crate) fn refuses_hits(&self) -> bool {
+        self.bypass || self.probe.as_ref().is_some_and(|probe| probe.stops_at_hits)
     }
 
     /// Whether this process has ever had a request scope.

@@ -55,7 +55,7 @@ pub fn set_ttl(ttl: Duration) {
 /// since the load began covers it, even one that came before this call.
 pub fn add_tag(tag: impl Display) {
     if let Some(load) = innermost() {
-        let record = load.function.tags.record(Label::new(Kind::Tag, tag.to_string()));
+        let record = load.function.tags.record(Label::formatted(Kind::Tag, &tag));
         load.inherit(&load.function, &[Mark::new(record)]);
     }
 }

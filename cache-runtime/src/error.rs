@@ -64,6 +64,12 @@ pub enum Error {
         "the value is not audited, as it cannot be compared; derive `PartialEq`, `Serialize` or `Debug` for it, give a query `compare`, or set `audit = false`"
     )]
     NotComparable,
+    /// A value has heap that cannot be seen, so `max_bytes` does not bound it. It is cached all the
+    /// same, and this is reported once for each function.
+    #[error(
+        "the value's heap cannot be weighed, so `max_bytes` does not bound it; derive `Serialize` or `Debug` for it, or give `weigh`"
+    )]
+    NotWeighable,
     /// The remote store failed.
     #[error("the remote store failed: {0}")]
     Store(Arc<dyn std::error::Error + Send + Sync>),

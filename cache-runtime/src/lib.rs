@@ -125,4 +125,4 @@ pub use self::error::{Error, KeyError};
 pub use self::key::Key;
 pub use self::modes::{bypass, invalidate, peek, propagate, refresh, scope, spawn, transaction};
 pub use self::query::Policy;
-pub use self::stats::{Counters, Event, Phase, Stats};
+pub use self::stats::{Counters, Event, Phase, Stats, Usage};

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use ahash::HashSet;
 
+use crate::clock::Time;
 use crate::entry::{AnyValue, Entry};
 use crate::function::Function;
 use crate::key::OwnedKey;
@@ -52,6 +53,9 @@ pub(crate) struct Notes {
     pub(crate) overdue: bool,
     /// It used a fallback, or a value that was built from one.
     pub(crate) provisional: bool,
+    /// The earliest end of a cached value that it used.
+    pub(crate) ends_by: Option<Time>,
+    pub(crate) inherits_ttl: bool,
     pub(crate) permit: Option<Arc<Permit>>,
     /// The loads of other callers that the calls nested in it are waiting for.
     awaited: Vec<Weak<Load>>,
@@ -236,9 +240,9 @@ impl Answer {
     }
 
     /// Whether it holds, and is new enough for a call under this `refresh`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn is_usable(&self, hash: u64, refresh: u64) -> bool {
-        self.entry.meta.refresh() >= refresh && self.holds(hash)
+        (refresh == 0 || self.entry.meta.refresh() >= refresh) && self.holds(hash)
     }
 }
 

@@ -22,6 +22,9 @@ pub struct Rules {
     /// Set only together with `remote`.
     pub local_ttl: Option<Duration>,
     pub audit: bool,
+    pub max_entries: Option<usize>,
+    pub idle: Option<Duration>,
+    pub inherit_ttl: bool,
 }
 
 #[doc(hidden)]
@@ -38,6 +41,9 @@ impl Rules {
         max_wait: Duration::from_secs(30),
         local_ttl: None,
         audit: true,
+        max_entries: None,
+        idle: None,
+        inherit_ttl: false,
     };
 
     /// Whether an option is set that concerns only values which are shared between requests.
@@ -45,6 +51,9 @@ impl Rules {
         !self.grace().is_zero()
             || self.none_ttl.is_some()
             || self.jitter
+            || self.max_entries.is_some()
+            || self.idle.is_some()
+            || self.inherit_ttl
             || self.bg_update.is_some()
     }
 

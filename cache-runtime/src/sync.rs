@@ -59,5 +59,12 @@ mod scheduled {
     pub(crate) use self::Shared as ReadMostly;
 
     unpoisoned!(Mutex(shuttle::sync::Mutex<T>), lock -> DerefMut);
+
+    impl<T> Mutex<T> {
+        pub(crate) fn get_mut(&mut self) -> &mut T {
+            self.0.get_mut().unwrap()
+        }
+    }
+
     unpoisoned!(Shared(shuttle::sync::RwLock<T>), read -> Deref, write -> DerefMut);
 }

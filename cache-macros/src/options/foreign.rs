@@ -8,7 +8,10 @@ pub(super) fn equivalent(option: &str) -> Option<&'static str> {
         "expires" => {
             r#"the lifetime is `ttl`, as in `ttl = "30s"`, and a body gives one value its own with `control::set_ttl`"#
         }
-        "size" | "max_size" | "capacity" | "max_capacity" | "unbound" | "shards" => {
+        "size" | "max_size" | "capacity" | "max_capacity" => {
+            "the bound of one function is `max_entries`, as in `max_entries = 1000`"
+        }
+        "unbound" | "shards" => {
             "all functions share the bounds of their cache, which are set with `Cache::builder().max_entries(..)`"
         }
         "result" => {
@@ -25,8 +28,8 @@ pub(super) fn equivalent(option: &str) -> Option<&'static str> {
             "remove it, since concurrent calls with one key always share one load"
         }
         "result_fallback" => r#"the last good value covers an error with `fallback = "10m"`"#,
-        "refresh" | "time_refresh" => {
-            "a read never prolongs an entry; `swr` and `bg_update` keep one that is being read warm"
+        "refresh" | "time_refresh" | "time_to_idle" | "tti" => {
+            r#"an entry that lasts while it is being read has `ttl = "forever", idle = "10m"`"#
         }
         "force_refresh" => {
             "a caller reloads with `cache_runtime::refresh(..)`, and `bypass_if = ..` goes past the cache"

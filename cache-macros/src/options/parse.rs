@@ -23,6 +23,9 @@ const QUERY: &[(&str, &str)] = &[
     ("tags", r#"tags = ["user:{id}"]"#),
     ("none_ttl", r#"none_ttl = "5s""#),
     ("jitter", "jitter"),
+    ("max_entries", "max_entries = 1000"),
+    ("idle", r#"idle = "10m""#),
+    ("inherit_ttl", "inherit_ttl"),
     ("fallback", r#"fallback = "10m""#),
     ("fallback_if", "fallback_if = |error| error.is_timeout()"),
     ("fallback_first", "fallback_first"),
@@ -144,13 +147,20 @@ impl Value<'_> {
             "tags" => options.tags = self.list()?,
             "none_ttl" => options.none_ttl = self.given(self.time()?),
             "jitter" => options.jitter = self.given(self.flag()?),
+            "max_entries" => {
+                options.max_entries = self.given(self.count("nothing could ever be stored")?)
+            }
+            "idle" => options.idle = self.given(self.time()?),
+            "inherit_ttl" => options.inherit_ttl = self.given(self.flag()?),
             "fallback" => options.fallback = self.given(self.fallback()?),
             "fallback_if" => options.fallback_if = self.given(self.code()?),
             "fallback_first" => options.fallback_first = self.given(self.flag()?),
             "bg_update" => {
                 options.bg_update = self.given(self.settings(&["delay", "period", "idle"])?);
             }
-            "concurrency" => options.concurrency = self.given(self.count()?),
+            "concurrency" => {
+                options.concurrency = self.given(self.count("no body could ever run")?)
+            }
             "max_wait" => options.max_wait = self.given(self.time()?),
             "cache_if" => options.cache_if = self.given(self.code()?),
             "bypass_if" => options.bypass_if = self.given(self.code()?),
@@ -271,13 +281,16 @@ impl Value<'_> {
         value.map(|it| it.value).map_err(|error| Error::new(error.span(), message()))
     }
 
-    fn count(&self) -> Result<Expr> {
+    fn count(&self, with_zero: &str) -> Result<Expr> {
         let expr = self.code()?;
         if matches!(bare(&expr), Expr::Lit(ExprLit { lit: Lit::Int(count), .. }) if count.base10_digits() == "0")
         {
             return Err(Error::new_spanned(
                 expr,
-                "with `concurrency = 0` no body could ever run; allow at least 1, or remove the option for no limit",
+                format!(
+                    "with `{} = 0` {with_zero}; allow at least 1, or remove the option for no limit",
+                    self.name
+                ),
             ));
         }
         Ok(expr)

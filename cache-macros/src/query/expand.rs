@@ -122,6 +122,9 @@ impl Query<'_> {
             (code!(swr), options.swr.as_ref().map(|it| it.value.to_token_stream())),
             (code!(none_ttl), options.none_ttl.as_ref().map(|it| some(&it.value))),
             (code!(jitter), options.jitter.as_ref().map(|_| code!(true))),
+            (code!(max_entries), options.max_entries.as_ref().map(|it| some(&it.value))),
+            (code!(idle), options.idle.as_ref().map(|it| some(&it.value))),
+            (code!(inherit_ttl), options.inherit_ttl.as_ref().map(|_| code!(true))),
             (code!(fallback), options.fallback.as_ref().map(|it| it.value.to_token_stream())),
             (code!(fallback_first), options.fallback_first.as_ref().map(|_| code!(true))),
             (code!(bg_update), pace.map(|it| some(&it))),
@@ -180,8 +183,11 @@ impl Query<'_> {
         }
         if let Some(Given { value, .. }) = &options.weigh {
             shape.extend(code!(.weigh(#value)));
-        } else if self.has_known_value() {
-            shape.extend(code!(.weigh_if_possible((&&&__cache_returns.value()).cache_weigh())));
+        } else if self.has_known_value() && options.lifetime().is_some() {
+            // Enough for an `Option<Arc<Vec<Box<Row>>>>`.
+            let inside =
+                (0..4).fold(code!(__cache_returns.inside()), |it, _| code!((&&#it).cache_open()));
+            shape.extend(code!(.estimate((&&&#inside).cache_weigh())));
         }
         if self.has_known_value() {
             shape.extend(code!(.compare((&&__cache_returns.value()).cache_equals(), (&&&&__cache_returns.value()).cache_digest())));

@@ -32,7 +32,7 @@ impl<'a> EntryInfo<'a> {
 
     /// The entry's key.
     pub fn key(&self) -> Key {
-        self.meta.function.key(&self.meta.key)
+        self.meta.function.key(self.meta.words())
     }
 
     /// The entry's tags, with those that bubbled up.
@@ -61,7 +61,7 @@ impl<'a> EntryInfo<'a> {
     }
 
     fn route(&self) -> Option<&'a Route> {
-        self.meta.extra.as_ref()?.route.as_deref()
+        self.meta.extra()?.route.as_deref()
     }
 }
 

@@ -145,6 +145,7 @@ impl Cache {
         mut matches: impl FnMut(&EntryInfo<'_>) -> bool,
     ) -> Result<usize, Error> {
         let engine = &self.handle.engine;
+        let stamps = engine.tags.keep_stamps();
         let (began, now) = (engine.tags.doubt_loads(), engine.clock.now());
         let (mut targets, mut dropped, mut panic) = (Vec::new(), 0, None);
         for entry in engine.memory.entries().filter(|entry| entry.meta.holds()) {
@@ -155,7 +156,7 @@ impl Cache {
             }
         }
         if Context::current().transaction.is_some() {
-            targets.push(Target::LoadedSince(began));
+            targets.push(Target::LoadedSince(began, stamps));
         }
         self.invalidate(targets).landed().await?;
         panic.map_or(Ok(dropped), Err)
@@ -171,7 +172,7 @@ impl Cache {
 
     /// The counters as they stand.
     pub fn stats(&self) -> Stats {
-        self.handle.engine.recorder.snapshot()
+        self.handle.engine.stats()
     }
 
     /// A receiver of the cache's events. One that falls 1,024 behind loses the oldest, and never

@@ -91,7 +91,7 @@ impl Audited {
         let (function, message) = (&call.function, self.to_string());
         call.engine.recorder.mismatch(
             &function.tally,
-            function.key(&entry.meta.key),
+            function.key(entry.meta.words()),
             self.age,
             &message,
         );

@@ -1,19 +1,24 @@
 //! Making the entry for a value.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::{Call, Values};
-use crate::clock::{Now, Time, Timeline};
-use crate::entry::{AnyValue, CLONED_IN_PLACE, Extra, Meta, Warm};
+use crate::clock::{AtomicTime, Now, Time};
+use crate::engine::DEFAULT_MAX_BYTES;
+use crate::entry::{AnyValue, Extra, Meta, NewMeta, Warm};
 use crate::error::Error;
-use crate::key::KeyWords;
-use crate::load::Load;
-use crate::memory::{BYTES_PER_ENTRY, Place};
+use crate::function::Windows;
+use crate::load::{Load, Role};
+use crate::memory::{BYTES_PER_ENTRY, Membership, Scale, Unseen};
+use crate::stats::Phase;
 use crate::tags::Mark;
 
-/// The bytes that a label's record takes beside its text.
-const BYTES_PER_LABEL: usize = 96;
+/// The bytes that a label takes beside its text.
+const BYTES_PER_LABEL: usize = 88;
+/// A heavier value is cloned after the lock on it is released, unless it is a shared pointer.
+const CLONED_UNDER_LOCK: usize = 4096;
 
 /// When a value was loaded, and until when it is of use.
 #[derive(Clone, Copy)]
@@ -22,6 +27,8 @@ pub(super) struct Life {
     pub(super) loaded_at: Time,
     pub(super) fresh_until: Time,
     pub(super) keep_until: Time,
+    /// When what is built from it ends under `inherit_ttl`.
+    pub(super) ends_by: Time,
     /// Whether `local_ttl` applies. It does not to a fallback from the store, which memory never has.
     pub(super) is_for_memory: bool,
 }
@@ -53,14 +60,29 @@ impl Call {
         }
         let key = self.key.as_ref().map_or(0, |key| size_of_val(&*key.words));
         let key = key + self.route.as_ref().map_or(0, |route| route.weight());
-        let is_plain = labels == 0 && self.rules.grace().is_zero();
-        let extra = if is_plain { 0 } else { size_of::<Extra>() };
-        Ok(values
-            .weigh(value)?
-            .saturating_add(BYTES_PER_ENTRY + size_of::<Meta>() + extra + key + labels))
+        let has_extra = self.route.is_some()
+            || self.quota.is_some()
+            || self.rules.idle.is_some()
+            || self.rules.bg_update.is_some();
+        let details = if labels > 0 || key > size_of::<u64>() { Meta::DETAILS } else { 0 };
+        let extra = if has_extra { size_of::<Extra>() } else { 0 };
+
+        let mut scale = Scale::new(self.engine.entry_limit());
+        values.weigh(value, &mut scale)?;
+        let has_own_budget = self.engine.settings.budget.bytes != DEFAULT_MAX_BYTES;
+        let is_reported = match scale.unseen() {
+            Unseen::Nothing => false,
+            Unseen::Perhaps => has_own_budget,
+            Unseen::Heap => true,
+        };
+        if is_reported && !self.function.tally.is_unweighable.swap(true, Relaxed) {
+            self.fault(Phase::Write, Error::NotWeighable);
+        }
+        let bookkeeping = BYTES_PER_ENTRY + size_of::<Meta>() + details + extra + key + labels;
+        Ok(scale.bytes().saturating_add(bookkeeping))
     }
 
-    pub(super) fn meta(&self, load: &Load, draft: Draft) -> Meta {
+    pub(super) fn meta(&self, load: &Load, values: &dyn Values, draft: Draft) -> Meta {
         let Draft { life, marks, weight, overdue, provisional, warm } = draft;
         let local_ttl =
             self.rules.local_ttl.filter(|_| self.engine.tier.is_some() && life.is_for_memory);
@@ -70,44 +92,44 @@ impl Call {
             None => life.keep_until,
         };
         let fresh_until = life.fresh_until.min(keep_until);
-        let (cells, has_more) = {
-            let mut cells = self.function.records(&marks).map(|record| record.cell);
-            ([cells.next(), cells.next()], cells.next().is_some())
-        };
-        let is_simple = !has_more
-            && life.now.timeline == Timeline::System
-            && warm.is_none()
-            && weight <= CLONED_IN_PLACE
-            && self.engine.tier.is_none();
-        let is_plain = is_simple
-            && marks.is_empty()
-            && keep_until == fresh_until
-            && load.refresh == 0
-            && !overdue
-            && !provisional
-            && self.route.is_none();
-        let extra = (!is_plain).then(|| Extra {
-            marks,
-            warm,
+        // Times saturate, so their difference need not be the window that led to them.
+        let is_whole = keep_until == fresh_until.plus(self.rules.grace());
+        let keep = if is_whole { self.rules.grace() } else { keep_until.since(fresh_until) };
+        let extra = Extra {
             timeline: life.now.timeline,
-            fresh_until,
-            stale_until: fresh_until.plus(self.rules.stale_window()).min(keep_until),
-            keep_until,
+            windows: Windows { stale: self.rules.stale_window().min(keep), keep },
+            ends_by: life.ends_by,
             refresh: load.refresh,
             overdue,
             provisional,
             route: self.route.clone(),
-        });
-        Meta {
+            warm,
+            idle: self
+                .rules
+                .idle
+                .map(|idle| (idle, AtomicTime::new(self.last_read(load, life.now)))),
+            quota: self.quota.clone().map(Membership::new),
+        };
+        Meta::new(NewMeta {
             function: Arc::clone(&self.function),
-            key: self.key.as_ref().map_or_else(|| KeyWords::new(&[]), |key| key.words.clone()),
+            words: self.key.as_ref().map_or(&[], |key| &key.words),
             stamp: load.stamp(),
-            simple_until: if is_simple { fresh_until } else { Time::LONG_AGO },
-            place: Place::default(),
-            extra: extra.map(Box::new),
             loaded_at: life.loaded_at,
-            weight: u32::try_from(weight).unwrap_or(u32::MAX),
-            cells,
-        }
+            fresh_until,
+            weight,
+            is_cheap_to_clone: weight <= CLONED_UNDER_LOCK || values.is_shared_pointer(),
+            marks,
+            extra,
+        })
+    }
+
+    /// A load in the background is no read, or `bg_update` would keep a key from ever being idle.
+    fn last_read(&self, load: &Load, now: Now) -> Time {
+        let key = self.key.as_ref().filter(|_| load.role == Role::Background);
+        let earlier = key.and_then(|key| {
+            let meta = &self.reader(key).entry()?.entry.meta;
+            Some(meta.time(now).since(meta.idle()?.1.get()))
+        });
+        now.time.minus(earlier.unwrap_or_default())
     }
 }

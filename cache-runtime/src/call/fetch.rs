@@ -58,7 +58,13 @@ impl Loading {
             needs_age: rules.local_ttl != Some(Duration::ZERO)
                 || !rules.grace().is_zero()
                 || rules.bg_update.is_some()
-                || call.route.is_some(),
+                || call.route.is_some()
+                || call
+                    .context
+                    .load
+                    .iter()
+                    .flat_map(|it| it.chain())
+                    .any(|it| it.notes.lock().inherits_ttl),
             keep: (self.purpose != Purpose::Peek)
                 .then(|| ttl.max(rules.none_ttl.unwrap_or(ttl)).saturating_add(rules.grace())),
             max_wait: if self.is_patient && reads { rules.max_wait } else { Duration::ZERO },
@@ -101,14 +107,21 @@ impl Loading {
         let Fetched { value, marks, now, loaded_at, fresh_until, keep_until } = copy;
         let marks = marks.unwrap_or_else(|| load.notes.lock().marks.as_slice().to_vec());
         let draft = Draft {
-            life: Life { now, loaded_at, fresh_until, keep_until, is_for_memory },
+            life: Life {
+                now,
+                loaded_at,
+                fresh_until,
+                keep_until,
+                ends_by: fresh_until,
+                is_for_memory,
+            },
             weight: call.weigh(values, &*value, weight_of(&marks))?,
             marks,
             overdue: false,
             provisional: false,
             warm: self.warm.clone(),
         };
-        let entry = (codec.store)(value, call.meta(load, draft))?;
+        let entry = (codec.store)(value, call.meta(load, values, draft))?;
         Ok(Answer::new(entry, load.stamp()))
     }
 }

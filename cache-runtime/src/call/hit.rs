@@ -1,25 +1,22 @@
-//! The fast path: a fresh value, without waiting or allocating.
+//! A hit: a fresh value from the scope or from memory, without waiting or allocating.
 //!
-//! The common cases are answered here, where the value lies. Each is a shortcut to what
-//! [`Reader::hit`] would do, and leaves to that whatever it is not sure of.
+//! Every entry takes this one way, whatever its options. A call that gets `None` here goes on to the
+//! full read path, which has the options and the body.
 
-use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
-use super::reader::Reader;
-use crate::context::{Context, Request};
+use super::reader::{Found, Reader};
+use crate::context::Context;
 use crate::engine::{Engine, Handle};
-use crate::entry::{CLONED_IN_PLACE, Entry};
+use crate::entry::Entry;
 use crate::error::guard;
 use crate::key::KeyRef;
 use crate::load::Answer;
+use crate::memory::Flags;
 use crate::stats::Counter;
 
-/// `Break` with what [`Reader::hit`] would give, or `Continue` to ask it.
-type Shortcut<T> = ControlFlow<Option<T>>;
-
-/// Compiled once for each type of value, with the clone inlined. A call that is drawn for the audit
-/// is left to the full read path, which has the body.
+/// Compiled once for each type of value, with the clone inlined.
 #[inline(never)]
 pub(super) fn hit<T: Clone + 'static>(
     cache: Option<&Handle>,
@@ -30,15 +27,11 @@ pub(super) fn hit<T: Clone + 'static>(
     fn copy<T: Clone + 'static>(entry: &Entry) -> Option<T> {
         guard("", || entry.value.downcast_ref().cloned()).ok().flatten()
     }
-    if !Context::is_entered() {
-        let engine = &cache.unwrap_or_else(|| Handle::global()).engine;
-        if !engine.settings.audit.is_on()
-            && let Break(value) = in_memory(engine, key, |entry| copy(entry))
-        {
-            return value;
-        }
+    if Context::is_entered() {
+        hit_in_context(cache, key, Some(is_drawn), copy)
+    } else {
+        find(None, cache, key, Some(is_drawn), copy)
     }
-    hit_in_context(cache, key, Some(is_drawn), copy)
 }
 
 /// What `take` makes of a fresh entry. It counts as a hit if that is `Some`. Without `is_drawn`
@@ -48,29 +41,9 @@ pub(crate) fn hit_in_context<T>(
     cache: Option<&Handle>,
     key: &KeyRef<'_>,
     is_drawn: Option<&mut bool>,
-    mut take: impl FnMut(&Entry) -> Option<T>,
+    take: impl FnMut(&Entry) -> Option<T>,
 ) -> Option<T> {
-    Context::with(|context| {
-        let engine = &context.cache(cache).engine;
-        if let Some(is_drawn) = is_drawn.filter(|_| engine.settings.audit.draws()) {
-            *is_drawn = true;
-            return None;
-        }
-        if context.is_plain()
-            && let Break(value) = match &context.request {
-                Some(request) => in_request(request, engine, key, &mut take),
-                None => in_memory(engine, key, |entry| take(entry)),
-            }
-        {
-            return value;
-        }
-        let mut value = None;
-        Reader { context, engine, key: *key }.hit(&mut |entry| {
-            value = take(entry);
-            value.is_some()
-        });
-        value
-    })?
+    Context::with(|context| find(Some(context), cache, key, is_drawn, take))?
 }
 
 /// The key's entry in memory, if it is still of any use. This counts as no call.
@@ -83,59 +56,90 @@ pub(crate) fn entry_in_context(key: &KeyRef<'_>) -> Option<Arc<Entry>> {
     })?
 }
 
+/// What comes out from under a lock.
+enum Seen<T> {
+    /// The call is over. It has written nothing of the entry, not even its reference count.
+    Done(Option<T>),
+    /// The value is slow to clone, or the scope or an enclosing load has to learn of the entry.
+    Entry(Answer, Counter),
+}
+
 #[inline(always)]
-fn in_request<T>(
-    request: &Request,
-    engine: &Engine,
+fn find<T>(
+    context: Option<&Context>,
+    cache: Option<&Handle>,
     key: &KeyRef<'_>,
-    take: &mut impl FnMut(&Entry) -> Option<T>,
-) -> Shortcut<T> {
-    let again = |answer: &Answer| {
-        if !(is_light(&answer.entry) && answer.holds(key.hash)) {
-            return Continue(());
-        }
-        Break(
-            take(&answer.entry).inspect(|_| answer.entry.meta.function.tally.count(Counter::Scope)),
-        )
-    };
-    if let Some(shortcut) = request.answers.read(key.hash, |it| engine.is_for(it, key), again) {
-        return shortcut;
+    is_drawn: Option<&mut bool>,
+    mut take: impl FnMut(&Entry) -> Option<T>,
+) -> Option<T> {
+    let cache = cache.or_else(|| context?.cache.as_ref());
+    let engine = &*cache.unwrap_or_else(|| Handle::global()).engine;
+    if let Some(is_drawn) = is_drawn.filter(|_| engine.settings.audit.draws()) {
+        *is_drawn = true;
+        return None;
+    } else if context.is_some_and(Context::refuses_hits) {
+        return None;
     }
-    // Read first: an entry that is in memory afterwards was current at this epoch or later.
-    let current_at = engine.tags.last_key_at();
-    in_memory(engine, key, |entry| Some((take(entry)?, Arc::clone(entry)))).map_break(|found| {
-        let (value, entry) = found?;
-        request.remember(engine, key, 0, Answer::new(entry, current_at));
-        Some(value)
-    })
-}
+    let request = context.and_then(|context| context.request.as_deref());
+    let (is_nested, refresh) = context.map_or((false, 0), |it| (it.load.is_some(), it.refresh));
 
-/// Writes nothing that another thread reads, not even the entry's reference count.
-#[inline(always)]
-fn in_memory<T>(
-    engine: &Engine,
-    key: &KeyRef<'_>,
-    take: impl FnOnce(&Arc<Entry>) -> Option<T>,
-) -> Shortcut<T> {
-    let in_place = |entry: &Arc<Entry>| {
-        if !entry.meta.surely_answers(&engine.tags) {
-            if !is_light(entry) {
-                return Continue(());
-            } else if !answers(engine, entry) {
-                return Break(None);
-            }
+    let mut seen = None;
+    if let Some(request) = request {
+        let again = |answer: &Answer| {
+            answer.is_usable(key.hash, refresh).then(|| {
+                under_lock(engine, &answer.entry, is_nested, Counter::Scope, &mut take)
+                    .map_or_else(|| Seen::Entry(answer.clone(), Counter::Scope), Seen::Done)
+            })
+        };
+        seen = request.answers.read(key.hash, |it| engine.is_for(it, key), again).flatten();
+    }
+    let seen = if let Some(seen) = seen {
+        seen
+    } else {
+        // Read first: an entry that is in memory afterwards was current at this epoch or later.
+        let current_at = request.map_or(0, |_| engine.tags.last_key_at());
+        let shard = engine.memory.lock(key.hash);
+        let entry = shard.touch(|entry| entry.meta.is(*key))?;
+        let meta = &entry.meta;
+        if !(meta.holds_in(&engine.tags) && engine.is_fresh(meta))
+            || (refresh > 0 && meta.refresh() < refresh)
+        {
+            return None;
         }
-        Break(take(entry).inspect(|_| entry.meta.function.tally.count(Counter::Local)))
+        match under_lock(engine, entry, is_nested || request.is_some(), Counter::Local, &mut take) {
+            Some(value) => return value,
+            None => Seen::Entry(Answer::new(Arc::clone(entry), current_at), Counter::Local),
+        }
     };
-    engine.memory.read(key.hash, |entry| entry.meta.is(*key), in_place).unwrap_or(Break(None))
+    match seen {
+        Seen::Done(value) => value,
+        Seen::Entry(answer, how) => {
+            let value = take(&answer.entry)?;
+            let outside = std::mem::ManuallyDrop::new(Context::NONE);
+            let context = context.unwrap_or(&outside);
+            Reader { context, engine, key: *key }.deliver(Found::new(answer, how));
+            Some(value)
+        }
+    }
 }
 
-#[inline(never)]
-fn answers(engine: &Engine, entry: &Entry) -> bool {
-    entry.meta.holds() && engine.is_fresh(&entry.meta)
-}
-
+/// Ends the call where the entry lies, or gives `None` if the entry has to be taken along.
 #[inline(always)]
-fn is_light(entry: &Entry) -> bool {
-    entry.meta.weight() <= CLONED_IN_PLACE && entry.meta.warm().is_none()
+#[expect(clippy::option_option, reason = "the inner one is the result of the call")]
+fn under_lock<T>(
+    engine: &Engine,
+    entry: &Entry,
+    is_needed_later: bool,
+    how: Counter,
+    take: &mut impl FnMut(&Entry) -> Option<T>,
+) -> Option<Option<T>> {
+    let meta = &entry.meta;
+    if meta.warm().is_some_and(|warm| !warm.is_polled.load(Relaxed)) {
+        // Only the full path has the arguments with which to resume polling.
+        return Some(None);
+    } else if is_needed_later || !meta.has(Flags::CHEAP_TO_CLONE) {
+        return None;
+    }
+    meta.note_read(&engine.clock);
+    Some(take(entry).inspect(|_| meta.function.tally.count(how)))
 }

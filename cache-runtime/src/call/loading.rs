@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::time::Instant;
 use tracing::instrument::{Instrument, Instrumented};
 use tracing::level_filters::LevelFilter;
 use tracing::{Span, info_span};
@@ -14,7 +15,7 @@ use crate::error::Error;
 use crate::flights::{self, Ticket, Waiting};
 use crate::key::OwnedKey;
 use crate::load::{Answer, Ending, Load, Role};
-use crate::stats::{Counter, LoadTimer};
+use crate::stats::Counter;
 use crate::tier::Errand;
 
 /// What a body runs in, cached or not: the load that `control` acts on, and that holds its permit.
@@ -109,7 +110,10 @@ pub(crate) struct Loading {
     pub(super) errand: Option<Box<dyn Errand>>,
     /// A value from the remote store that is good only as a fallback.
     pub(super) spare: Option<Answer>,
-    timer: Option<LoadTimer>,
+    /// While the body runs, when it began.
+    began: Option<Instant>,
+    /// How long the body took.
+    pub(super) cost: Duration,
 }
 
 pub(crate) enum Joined {
@@ -127,7 +131,8 @@ impl Loading {
             warm: None,
             errand: None,
             spare: None,
-            timer: None,
+            began: None,
+            cost: Duration::ZERO,
         }
     }
 
@@ -229,14 +234,15 @@ impl Loading {
         } else {
             info_span!(target: "cache_runtime", "cache.load", function = function.name(), background = false)
         };
-        self.timer = Some(LoadTimer::start());
+        self.began = Some(Instant::now());
     }
 
     pub(super) fn end_body(&mut self, failed: bool) {
         self.frame.load.end();
-        let Some(timer) = self.timer.take() else { return };
+        let Some(began) = self.began.take() else { return };
         let tally = &self.frame.call.function.tally;
-        timer.stop(tally);
+        self.cost = began.elapsed();
+        tally.count_load(self.cost);
         if failed {
             tally.count(if self.purpose.is_background() {
                 Counter::FailedBackground

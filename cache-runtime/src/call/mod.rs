@@ -29,12 +29,13 @@ pub(crate) use self::shape::{Hook, Values};
 pub use self::shape::{Returns, Shape, SharedError};
 use crate::context::Context;
 use crate::engine::{Engine, Handle, Landings, Target};
-use crate::entry::Route;
+use crate::entry::{Entry, Route};
 use crate::error::Error;
 use crate::function::{Function, Origin, Siblings};
 use crate::key::OwnedKey;
 use crate::limit::Limit;
 use crate::load::{Flights, Load, Role};
+use crate::memory::Quota;
 use crate::rules::Rules;
 use crate::stats::{Counter, Phase};
 use crate::tags::{Kind, Label, Mark};
@@ -49,6 +50,8 @@ pub struct Plan {
     pub(crate) labels: Vec<Label>,
     pub(crate) route: Option<Arc<Route>>,
     pub(crate) limit: Option<Arc<Limit>>,
+    /// Tells the quotas of memoized closures apart. Zero for all other calls.
+    pub(crate) closure: u64,
     /// Whether the audit has picked the call, should it be a hit.
     pub(crate) is_drawn: bool,
 }
@@ -60,11 +63,12 @@ impl Plan {
         labels: Vec::new(),
         route: None,
         limit: None,
+        closure: 0,
         is_drawn: false,
     };
 
     pub fn tag<T: Display + ?Sized>(&mut self, tag: &T) {
-        self.labels.push(Label::new(Kind::Tag, tag.to_string()));
+        self.labels.push(Label::formatted(Kind::Tag, &tag));
     }
 }
 
@@ -85,6 +89,7 @@ pub struct Call {
     marks: Vec<Mark>,
     route: Option<Arc<Route>>,
     limit: Option<Arc<Limit>>,
+    quota: Option<Arc<Quota<Entry>>>,
     /// Stands in for the cache's under `ttl = "request"`.
     request_flights: Option<Arc<Flights>>,
     pub(crate) outcome: OnceCell<Outcome>,
@@ -112,12 +117,12 @@ pub(crate) struct Description<'a> {
 impl Call {
     pub(crate) fn new(description: Description<'_>) -> Arc<Self> {
         let Description { cache, kind, origin, key, plan, bypass, fault } = description;
-        let Plan { rules, labels, route, limit, is_drawn } = plan;
+        let Plan { rules, labels, route, limit, closure, is_drawn } = plan;
         let context = Context::current();
         let engine = Arc::clone(&context.cache(cache).engine);
         engine.keep_up();
         engine.report_misconfiguration();
-        let function = engine.functions.get(kind, origin);
+        let function = engine.functions.get(kind, origin, &rules);
 
         let request =
             context.request.as_ref().filter(|it| rules.ttl.is_none() && it.answers.is_open());
@@ -145,6 +150,7 @@ impl Call {
             .collect();
         let limit = limit
             .or_else(|| rules.concurrency.map(|bodies| engine.functions.limit(&function, bodies)));
+        let quota = rules.max_entries.map(|limit| engine.quota(&function, closure, limit));
         Arc::new(Self {
             engine,
             context,
@@ -157,6 +163,7 @@ impl Call {
             marks,
             route,
             limit,
+            quota,
             request_flights,
             outcome: OnceCell::new(),
         })
@@ -176,6 +183,7 @@ impl Call {
             marks: self.marks.clone(),
             route: self.route.clone(),
             limit: self.limit.clone(),
+            quota: self.quota.clone(),
             request_flights: self.request_flights.clone(),
             outcome: OnceCell::new(),
         })
@@ -278,18 +286,17 @@ impl Call {
     #[inline]
     fn new_load(&self, role: Role) -> Arc<Load> {
         let parent = self.context.load.as_ref();
-        let load = Load::new(
+        let mut load = Load::new(
             Arc::clone(&self.function),
             self.key.clone(),
             parent,
             self.context.refresh,
             role,
         );
-        if !self.marks.is_empty() {
-            let mut notes = load.notes.lock();
-            for mark in &self.marks {
-                notes.marks.add(mark);
-            }
+        let notes = load.notes.get_mut();
+        notes.inherits_ttl = self.rules.inherit_ttl;
+        for mark in &self.marks {
+            notes.marks.add(mark);
         }
         if let Some(parent) = parent {
             parent.inherit(&self.function, &self.marks);

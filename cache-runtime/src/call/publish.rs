@@ -9,7 +9,7 @@ use crate::clock::{Now, Time, Timeline};
 use crate::entry::{AnyValue, Entry};
 use crate::error::Error;
 use crate::load::{Answer, Ending};
-use crate::memory::Displaced;
+use crate::memory::{Arrival, Displaced, Member};
 use crate::rules::PROVISIONAL_TTL;
 use crate::stats::{Counter, Phase};
 use crate::tier::{Landing, Reach, Written};
@@ -35,6 +35,8 @@ struct Terms {
     /// `None` keeps it out of the shared tiers.
     lifetime: Option<Duration>,
     grace: Duration,
+    /// The earliest end of a cached value that the body used.
+    ends_by: Time,
 }
 
 impl Loading {
@@ -106,7 +108,7 @@ impl Loading {
         now: Now,
     ) -> Result<Option<Terms>, Error> {
         let call = &self.frame.call;
-        let (chosen, overdue, provisional, grace, labels) = {
+        let (chosen, overdue, provisional, grace, labels, ends_by) = {
             let notes = self.frame.load.notes.lock();
             if notes.marks.overflowed() {
                 return Err(Error::TooManyTags);
@@ -114,7 +116,8 @@ impl Loading {
                 return Ok(None);
             }
             let grace = if notes.no_grace { Duration::ZERO } else { call.rules.grace() };
-            (notes.ttl, notes.overdue, notes.provisional, grace, weight_of(notes.marks.as_slice()))
+            let (labels, ends_by) = (weight_of(notes.marks.as_slice()), notes.ends_by);
+            (notes.ttl, notes.overdue, notes.provisional, grace, labels, ends_by)
         };
         if now.time == Time::NEVER {
             return Err(Error::Panicked("the clock"));
@@ -127,7 +130,12 @@ impl Loading {
             .lifetime(values.is_none(value), chosen)
             .filter(|_| !overdue && weight <= limit)
             .map(|lifetime| if provisional { lifetime.min(PROVISIONAL_TTL) } else { lifetime });
-        Ok(Some(Terms { weight, overdue, provisional, lifetime, grace }))
+        let inherited = ends_by.filter(|_| call.rules.inherit_ttl).map(|end| end.since(now.time));
+        let lifetime = lifetime
+            .map(|own| inherited.map_or(own, |inherited| own.min(inherited)))
+            .filter(|lifetime| !lifetime.is_zero() || !call.rules.grace().is_zero());
+        let ends_by = ends_by.unwrap_or(Time::NEVER);
+        Ok(Some(Terms { weight, overdue, provisional, lifetime, grace, ends_by }))
     }
 
     async fn write_remote(&mut self, value: Option<Written<'_>>) -> Result<(), Error> {
@@ -148,12 +156,20 @@ impl Loading {
     ) {
         let (call, load) = (&self.frame.call, &self.frame.load);
         let entry = terms.as_ref().and_then(|terms| {
-            let &Terms { weight, overdue, provisional, lifetime, grace } = terms;
+            let &Terms { weight, overdue, provisional, lifetime, grace, ends_by } = terms;
             let fresh_until = now.time.plus(lifetime.unwrap_or_default());
             let keep_until = lifetime.map_or(now.time, |_| fresh_until.plus(grace));
             let marks = load.notes.lock().marks.as_slice().to_vec();
-            let life =
-                Life { now, loaded_at: now.time, fresh_until, keep_until, is_for_memory: true };
+            // A value without a lifetime of its own passes on the ends of those that it used.
+            let ends_by = lifetime.map_or(ends_by, |_| fresh_until);
+            let life = Life {
+                now,
+                loaded_at: now.time,
+                fresh_until,
+                keep_until,
+                ends_by,
+                is_for_memory: true,
+            };
             let draft = Draft {
                 life,
                 marks,
@@ -163,7 +179,7 @@ impl Loading {
                 warm: lifetime.and_then(|_| self.warm.clone()),
             };
             values
-                .store(value, call.meta(load, draft))
+                .store(value, call.meta(load, values, draft))
                 .map_err(|cause| call.fault(Phase::Write, cause))
                 .ok()
         });
@@ -200,9 +216,11 @@ impl Loading {
             return current_at;
         };
         let entry = entry.filter(|it| {
-            it.meta.keep_until() > now.time && it.meta.weight() <= engine.entry_limit()
+            it.meta.keep_until() > now.time
+                && it.meta.weight() <= engine.entry_limit()
+                && call.rules.max_entries != Some(0)
         });
-        let mut displaced = Displaced::default();
+        let (mut displaced, mut stored) = (Displaced::default(), None);
 
         let is_refresh = load.refresh > 0;
         if is_refresh && call.request_flights.is_some() {
@@ -235,16 +253,23 @@ impl Loading {
                     let replaced_at = engine.tags.invalidate_key(key.hash);
                     current_at = if unchanged { replaced_at } else { current_at };
                 }
-                let stored = entry.filter(|_| counts && load.holds());
+                stored = entry.filter(|_| counts && load.holds());
                 if let Some(warm) = &self.warm {
                     *warm.stored.lock() =
-                        stored.map(|it| (it.meta.stamp, it.meta.marks().to_vec()));
+                        stored.map(|it| (it.meta.stamp(), it.meta.marks().to_vec()));
                 }
-                stored.map(|entry| (Arc::clone(entry), entry.meta.stale_until()))
+                stored.map(|entry| {
+                    entry.membership().inspect(|membership| membership.begin());
+                    let due = entry.meta.stale_until().min(entry.meta.idle_at());
+                    Arrival { entry: Arc::clone(entry), due, cost: self.cost }
+                })
             };
             engine.memory.replace(key.hash, is_old, decide, &mut displaced);
         });
 
+        if let Some(entry) = stored {
+            engine.keep_to_quota(entry, displaced.replaced.is_some());
+        }
         if let Ending::Value(answer) = &mut ending {
             answer.current_at = current_at;
         }

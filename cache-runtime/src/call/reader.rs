@@ -1,13 +1,12 @@
 //! Reading a call's scope and memory, and handing over what was found.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use crate::context::Context;
 use crate::engine::Engine;
-use crate::entry::Entry;
+use crate::entry::Meta;
 use crate::key::KeyRef;
-use crate::load::Answer;
+use crate::load::{Answer, Load};
 use crate::rules::Rules;
 use crate::stats::Counter;
 
@@ -33,23 +32,6 @@ pub(crate) struct Reader<'a> {
 }
 
 impl Reader<'_> {
-    /// A fresh value from the scope or from memory, if `take` gives one for the entry. Else the
-    /// call goes on to the full read path, which has the options that this does without.
-    pub(crate) fn hit(&self, take: &mut dyn FnMut(&Entry) -> bool) {
-        if self.context.bypass
-            || self.context.probe.as_ref().is_some_and(|probe| probe.stops_at_hits)
-        {
-            return;
-        }
-        let Some(found) = self.in_scope().or_else(|| self.fresh_in_memory()) else { return };
-        // Only the full path has the arguments with which to resume polling.
-        let needs_polling =
-            found.answer.entry.meta.warm().is_some_and(|warm| !warm.is_polled.load(Relaxed));
-        if !needs_polling && take(&found.answer.entry) {
-            self.deliver(found);
-        }
-    }
-
     #[inline]
     fn may_use(&self, answer: &Answer) -> bool {
         answer.is_usable(self.key.hash, self.context.refresh)
@@ -120,6 +102,7 @@ impl Reader<'_> {
     }
 
     /// Ends a call that has got its value.
+    #[inline(always)]
     pub(crate) fn deliver(&self, found: Found) {
         let Found { answer, how, covers_an_error, .. } = found;
         let meta = &answer.entry.meta;
@@ -127,23 +110,32 @@ impl Reader<'_> {
         if covers_an_error {
             meta.function.tally.count(Counter::Fallback);
         }
-        if let Some(warm) = meta.warm() {
-            warm.note_read();
-        }
+        meta.note_read(&self.engine.clock);
         if let Some(parent) = &self.context.load {
-            parent.inherit(&meta.function, meta.marks());
-            if how == Counter::Scope && meta.is_overdue(&self.engine.clock) {
-                parent.dependents().for_each(|load| load.notes.lock().overdue = true);
-            }
-            if answer.is_fallback || meta.is_provisional() {
-                parent.dependents().for_each(|load| load.notes.lock().provisional = true);
-            }
+            self.tell(parent, meta, how, answer.is_fallback);
         }
         if how != Counter::Scope {
             self.remember(answer);
         }
     }
 
+    /// Tells the loads around the call what they are being built from.
+    #[inline(never)]
+    fn tell(&self, parent: &Load, meta: &Meta, how: Counter, is_fallback: bool) {
+        let clock = &self.engine.clock;
+        parent.inherit(&meta.function, meta.marks());
+        let is_overdue = how == Counter::Scope && meta.is_overdue(clock);
+        // A fallback has ended already, and makes them provisional instead.
+        let ends_by = (!is_fallback).then(|| meta.ends_by(clock));
+        for load in parent.dependents() {
+            let mut notes = load.notes.lock();
+            notes.overdue |= is_overdue;
+            notes.provisional |= is_fallback || meta.is_provisional();
+            notes.ends_by = notes.ends_by.into_iter().chain(ends_by).min();
+        }
+    }
+
+    #[inline(always)]
     pub(super) fn remember(&self, answer: Answer) {
         if let Some(request) = &self.context.request {
             request.remember(self.engine, &self.key, self.context.refresh, answer);

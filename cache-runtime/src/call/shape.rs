@@ -12,6 +12,7 @@ use crate::engine::Handle;
 use crate::entry::{AnyValue, Entry, Meta};
 use crate::error::{Error, guard};
 use crate::key::KeyRef;
+use crate::memory::Scale;
 use crate::tier::Codec;
 
 /// How a return type `R` holds a value `T` or an error `E`.
@@ -72,6 +73,7 @@ impl<R, T, E> Returns<R, T, E> {
             store: self.store,
             cache_if: None,
             weigh: None,
+            estimate: None,
             is_none: None,
             codec: None,
             comparer: Comparer::NONE,
@@ -117,6 +119,8 @@ pub(crate) struct ValueRules<T> {
     store: fn(&AnyValue, Meta) -> Option<Arc<Entry>>,
     pub(crate) cache_if: Option<Hook<T, bool>>,
     pub(crate) weigh: Option<Hook<T, usize>>,
+    /// Adds the heap of a value that has no `weigh`.
+    pub(crate) estimate: Option<fn(&T, &mut Scale)>,
     pub(crate) is_none: Option<fn(&T) -> bool>,
     pub(crate) codec: Option<Codec>,
     pub(crate) comparer: Comparer<T>,
@@ -125,7 +129,9 @@ pub(crate) struct ValueRules<T> {
 /// [`ValueRules`] without the type.
 pub(crate) trait Values: Sync {
     fn keeps(&self, value: &AnyValue) -> Result<bool, Error>;
-    fn weigh(&self, value: &AnyValue) -> Result<usize, Error>;
+    fn weigh(&self, value: &AnyValue, scale: &mut Scale) -> Result<(), Error>;
+    /// Whether a clone costs the same whatever the value weighs.
+    fn is_shared_pointer(&self) -> bool;
     fn is_none(&self, value: &AnyValue) -> bool;
     fn store(&self, value: &AnyValue, meta: Meta) -> Result<Arc<Entry>, Error>;
     fn codec(&self) -> Option<Codec>;
@@ -144,9 +150,23 @@ impl<T: 'static> Values for ValueRules<T> {
             .map_or(Ok(true), |(hook, it)| hook.call("`cache_if`", it))
     }
 
-    fn weigh(&self, value: &AnyValue) -> Result<usize, Error> {
-        let hook = self.weigh.as_ref().zip(value.downcast_ref());
-        hook.map_or(Ok(size_of::<T>()), |(hook, value)| hook.call("`weigh`", value))
+    fn weigh(&self, value: &AnyValue, scale: &mut Scale) -> Result<(), Error> {
+        let Some(typed) = value.downcast_ref() else { return Ok(()) };
+        if let Some(hook) = &self.weigh {
+            return hook.call("`weigh`", typed).map(|bytes| scale.add(bytes));
+        }
+        scale.add(size_of::<T>());
+        if let Some(estimate) = self.estimate {
+            guard("the value's `Serialize` or `Debug`", || estimate(typed, scale))?;
+        } else if std::mem::needs_drop::<T>() {
+            scale.add_unknown(value);
+        }
+        Ok(())
+    }
+
+    fn is_shared_pointer(&self) -> bool {
+        let name = type_name::<T>().trim_start_matches("core::option::Option<");
+        name.starts_with("alloc::sync::Arc<") || name.starts_with("bytes::bytes::Bytes")
     }
 
     fn is_none(&self, value: &AnyValue) -> bool {

@@ -9,7 +9,7 @@ use crate::error::Error;
 use crate::function::Siblings;
 use crate::key::{KeyRef, KeyWords, OwnedKey};
 use crate::memory::Displaced;
-use crate::tags::{Epoch, Kind, Label};
+use crate::tags::{Epoch, KeepStamps, Kind, Label};
 use crate::tier::{Landing, Reach};
 
 /// Up to this many entries are freed by `clear` itself, and more on another thread.
@@ -24,7 +24,7 @@ pub(crate) enum Target {
     /// since a transaction may see the first call of one.
     SiblingKeys(Siblings, KeyWords),
     /// Every entry whose load began at this epoch or later, and every load in flight.
-    LoadedSince(Epoch),
+    LoadedSince(Epoch, KeepStamps),
 }
 
 impl Target {
@@ -40,9 +40,9 @@ impl Target {
             }
             Self::Key(key) => meta.is(key.as_ref()),
             Self::SiblingKeys(siblings, words) => {
-                meta.function.siblings == Some(*siblings) && meta.key == *words
+                meta.function.siblings == Some(*siblings) && meta.words() == &**words
             }
-            Self::LoadedSince(epoch) => meta.stamp >= *epoch,
+            Self::LoadedSince(epoch, _) => meta.stamp() >= *epoch,
         }
     }
 }
@@ -64,12 +64,12 @@ impl Landings {
 impl Engine {
     pub(crate) fn invalidate(self: &Arc<Self>, mut targets: Vec<Target>) -> Landings {
         let since = |target: &Target| {
-            if let Target::LoadedSince(epoch) = target { Some(*epoch) } else { None }
+            if let Target::LoadedSince(epoch, _) = target { Some(*epoch) } else { None }
         };
         if let Some(epoch) = targets.iter().filter_map(since).min() {
             self.tags.doubt_loads();
             for entry in self.memory.entries() {
-                targets.extend(Target::of(&entry.meta).filter(|_| entry.meta.stamp >= epoch));
+                targets.extend(Target::of(&entry.meta).filter(|_| entry.meta.stamp() >= epoch));
                 self.discard(entry);
             }
         }
@@ -90,7 +90,7 @@ impl Engine {
                 Target::SiblingKeys(siblings, words) => {
                     self.invalidate_siblings(*siblings, words, None);
                 }
-                Target::LoadedSince(_) => {}
+                Target::LoadedSince(..) => {}
             }
         }
         self.sweeps.wake();

@@ -2,6 +2,7 @@
 
 mod invalidate;
 mod open_writes;
+mod quotas;
 mod sweep;
 
 use std::sync::Arc;
@@ -16,16 +17,17 @@ use tokio::sync::Semaphore;
 pub(crate) use self::invalidate::{Landings, Target};
 pub(crate) use self::open_writes::Deferred;
 use self::open_writes::OpenWrites;
+use self::quotas::Quotas;
 use self::sweep::Sweeps;
 use crate::audit::Audit;
-use crate::clock::{Clock, Now};
+use crate::clock::{self, Clock, Now};
 use crate::entry::{Entry, Meta};
 use crate::error::{Error, guard};
 use crate::function::Functions;
 use crate::key::KeyRef;
 use crate::load::{Answer, Flights};
-use crate::memory::{Budget, Displaced, Gone, Memory};
-use crate::stats::{Counter, Event, Phase, Recorder};
+use crate::memory::{Budget, Displaced, Flags, Gone, Memory};
+use crate::stats::{Counter, Event, Phase, Recorder, Stats};
 use crate::sync::cores;
 use crate::tags::Tags;
 use crate::tasks::Tasks;
@@ -33,6 +35,8 @@ use crate::tier::{Services, Tier};
 
 /// Loads that may run in the background at once.
 const MAX_BACKGROUND_LOADS: usize = 1024;
+
+pub(crate) const DEFAULT_MAX_BYTES: usize = 256 << 20;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Settings {
@@ -57,7 +61,7 @@ impl Default for Settings {
     fn default() -> Self {
         Self {
             enabled: true,
-            budget: Budget { entries: 100_000, bytes: 256 << 20, spares: 10_000 },
+            budget: Budget { entries: 100_000, bytes: DEFAULT_MAX_BYTES, spares: 10_000 },
             max_entry_bytes: 8 << 20,
             scope_limit: 10_000,
             check_period: Duration::from_secs(1),
@@ -84,6 +88,7 @@ pub(crate) struct Engine {
     pub(crate) open_writes: OpenWrites,
     misconfiguration_reported: AtomicBool,
     flights: Box<[CachePadded<Flights>]>,
+    quotas: Quotas,
     sweeps: Sweeps,
 }
 
@@ -108,6 +113,7 @@ impl Engine {
             open_writes: OpenWrites::default(),
             misconfiguration_reported: AtomicBool::new(false),
             flights: (0..8 * cores()).map(|_| CachePadded::default()).collect(),
+            quotas: Quotas::default(),
             sweeps: Sweeps::new(),
         }
     }
@@ -125,6 +131,11 @@ impl Engine {
         &self.flights[(hash >> 32) as usize & (self.flights.len() - 1)]
     }
 
+    pub(crate) fn stats(&self) -> Stats {
+        let held = self.memory.held();
+        self.recorder.snapshot(|group| held.get(group).map_or((0, 0), |it| (it.entries, it.bytes)))
+    }
+
     /// The most that one entry may weigh.
     pub(crate) fn entry_limit(&self) -> usize {
         self.settings.max_entry_bytes.min(self.settings.budget.bytes).min(u32::MAX as usize - 1)
@@ -137,8 +148,16 @@ impl Engine {
         meta.is(*key) && Arc::ptr_eq(&meta.function.tags, &self.tags)
     }
 
-    #[inline]
+    /// The coarse clock settles it, except near a deadline or on another clock.
+    #[inline(always)]
     pub(crate) fn is_fresh(&self, meta: &Meta) -> bool {
+        (meta.has(Flags::SYSTEM_CLOCK)
+            && clock::is_well_before(meta.fresh_until().min(self.tags.heard_until.get())))
+            || self.is_fresh_precisely(meta)
+    }
+
+    #[inline(never)]
+    fn is_fresh_precisely(&self, meta: &Meta) -> bool {
         meta.is_fresh(&self.clock) && self.is_trusted(meta)
     }
 
@@ -172,7 +191,7 @@ impl Engine {
     fn note_expiry(&self, gone: &Gone<Arc<Entry>>, now: Now) {
         let meta = &gone.entry.meta;
         let time = meta.time(now);
-        if !gone.was_spare && time >= meta.stale_until() {
+        if !gone.was_spare && time >= meta.stale_until().min(meta.idle_at()) {
             self.report_expiry(&gone.entry, false);
         }
         if meta.keep_until() > meta.stale_until() && time >= meta.keep_until() {
@@ -185,7 +204,7 @@ impl Engine {
         function.tally.count(if fallback { Counter::FallbackExpired } else { Counter::Expired });
         self.recorder.emit(|| Event::Expired {
             function: function.name().into(),
-            key: function.key(&entry.meta.key),
+            key: function.key(entry.meta.words()),
             fallback,
         });
     }

@@ -137,14 +137,13 @@ impl Engine {
     /// Whether a counter has changed since the last time.
     pub(super) fn export_metrics(&self) -> bool {
         let exporter = self.sweeps.exporter.try_lock();
-        exporter
-            .is_some_and(|mut it| it.export(&self.recorder, self.memory.len(), self.memory.bytes()))
+        exporter.is_some_and(|mut it| it.export(|| self.stats()))
     }
 
     fn start_reporting(self: &Arc<Self>) {
         let Some(on_duty) = self.sweeps.reporter.take() else { return };
         let engine = Arc::clone(self);
-        let mut earlier = engine.recorder.snapshot().total;
+        let mut earlier = engine.stats().total;
         let first = sleep(engine.settings.stats_interval);
         self.tasks.spawn(async move {
             let _on_duty = on_duty;
@@ -196,20 +195,25 @@ impl Pass<'_> {
         let (engine, now, keeps_until) = (self.engine, self.now, self.keeps_until);
         let judge = |due: &Due<Arc<Entry>>| {
             let (meta, time) = (&due.entry.meta, due.entry.meta.time(now));
-            if time >= keeps_until(meta) || !meta.holds() {
+            let idle_at = meta.idle_at();
+            if time >= keeps_until(meta).min(idle_at) || !meta.holds() {
                 Fate::Drop
             } else if due.is_spare {
-                Fate::Keep(meta.keep_until())
+                Fate::Keep(meta.keep_until().min(idle_at))
             } else if time < meta.stale_until() {
-                Fate::Keep(meta.stale_until())
+                Fate::Keep(meta.stale_until().min(idle_at))
             } else {
-                Fate::Spare(meta.keep_until())
+                Fate::Spare(meta.keep_until().min(idle_at))
             }
         };
         let applied = |entry: Arc<Entry>, change| {
             match change {
                 Some(Applied::Removed(gone)) => {
                     engine.note_expiry(&gone, now);
+                    let (meta, time) = (&entry.meta, entry.meta.time(now));
+                    if let Some(warm) = meta.warm().filter(|_| time >= meta.idle_at()) {
+                        *warm.stored.lock() = None;
+                    }
                     self.dropped += 1;
                 }
                 Some(Applied::MadeSpare) => engine.report_expiry(&entry, false),

@@ -4,6 +4,7 @@ mod name;
 
 use std::any::{Any, TypeId};
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use ahash::HashMap;
 use parking_lot::Mutex;
@@ -11,7 +12,7 @@ use parking_lot::Mutex;
 use crate::error::Error;
 use crate::key::Key;
 use crate::limit::Limit;
-use crate::rules::BgUpdate;
+use crate::rules::{BgUpdate, Rules};
 use crate::stats::{Phase, Recorder, Tally};
 use crate::sync::ReadMostly;
 use crate::tags::{Epoch, Kind, Label, Mark, Record, Tags};
@@ -66,6 +67,13 @@ enum LimitOwner {
 /// With the limit's size, where that tells limits apart.
 type LimitKey = (LimitOwner, Option<usize>);
 
+/// How long after its lifetime a value answers as stale, and how long it is kept.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Windows {
+    pub(crate) stale: Duration,
+    pub(crate) keep: Duration,
+}
+
 /// One function with one choice of type parameters, in one cache.
 pub(crate) struct Function {
     pub(crate) kind: TypeId,
@@ -80,6 +88,7 @@ pub(crate) struct Function {
     pub(crate) is_unique: bool,
     /// The tasks of `bg_update`, whose type belongs to a higher layer.
     pub(crate) pollers: Mutex<Vec<(BgUpdate, Weak<dyn Any + Send + Sync>)>>,
+    windows: Windows,
     identity: Box<str>,
     limit_owner: LimitOwner,
 }
@@ -87,7 +96,7 @@ pub(crate) struct Function {
 impl Function {
     /// Whether a value of this function has outlived every invalidation of a label.
     pub(crate) fn holds(&self, stamp: Epoch, marks: &[Mark]) -> bool {
-        self.tags.holds(stamp, self.records(marks).map(|record| record.cell))
+        self.tags.holds(stamp, self.records(marks))
     }
 
     /// The labels that a value of this function carries.
@@ -97,6 +106,12 @@ impl Function {
         marks: &'a [Mark],
     ) -> impl Iterator<Item = &'a Arc<Record>> {
         self.prefix.iter().chain(marks.iter().map(|mark| &mark.record))
+    }
+
+    /// Those of its first call. An entry with others has them itself.
+    #[inline]
+    pub(crate) fn windows(&self) -> Windows {
+        self.windows
     }
 
     pub(crate) fn key(&self, words: &[u64]) -> Key {
@@ -139,7 +154,7 @@ impl Functions {
         Self { known: ReadMostly::new(Known::default()), limits: Mutex::default(), tags, recorder }
     }
 
-    pub(crate) fn get(&self, kind: TypeId, origin: Origin<'_>) -> Arc<Function> {
+    pub(crate) fn get(&self, kind: TypeId, origin: Origin<'_>, rules: &Rules) -> Arc<Function> {
         if let Some(function) = self.known.read().get(kind, origin) {
             return function;
         }
@@ -147,7 +162,7 @@ impl Functions {
             let mut known = self.known.write();
             match known.get(kind, origin) {
                 Some(function) => return function,
-                None => self.register(&mut known, kind, origin),
+                None => self.register(&mut known, kind, origin, rules),
             }
         };
         if !function.is_unique
@@ -158,7 +173,13 @@ impl Functions {
         function
     }
 
-    fn register(&self, known: &mut Known, kind: TypeId, origin: Origin<'_>) -> Arc<Function> {
+    fn register(
+        &self,
+        known: &mut Known,
+        kind: TypeId,
+        origin: Origin<'_>,
+        rules: &Rules,
+    ) -> Arc<Function> {
         let function = |name: &str, identity: Box<str>, limit_owner| Function {
             kind,
             prefix: None,
@@ -168,6 +189,7 @@ impl Functions {
             siblings: None,
             is_unique: true,
             pollers: Mutex::default(),
+            windows: Windows { stale: rules.stale_window(), keep: rules.grace() },
             identity,
             limit_owner,
         };

@@ -95,18 +95,6 @@ impl KeyWords {
     pub(crate) fn new(words: &[u64]) -> Self {
         if let [word] = words { Self::One(*word) } else { Self::Many(words.into()) }
     }
-
-    /// Compares word by word, which beats a call to `memcmp` on keys of ordinary size.
-    #[inline(always)]
-    pub(crate) fn is(&self, words: &[u64]) -> bool {
-        match self {
-            Self::One(word) => matches!(words, [other] if other == word),
-            Self::Many(ours) => {
-                ours.len() == words.len()
-                    && ours.iter().zip(words).all(|(ours, theirs)| ours == theirs)
-            }
-        }
-    }
 }
 
 impl Deref for KeyWords {

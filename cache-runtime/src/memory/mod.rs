@@ -5,17 +5,23 @@
 
 mod eviction;
 mod place;
+mod quota;
 mod shard;
 mod slots;
+mod weight;
 
+use std::ops::Deref;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crossbeam_utils::CachePadded;
 
-pub(crate) use self::place::{Place, Resident};
+pub(crate) use self::place::{Flags, Place, Resident};
+pub(crate) use self::quota::{Member, Membership, Quota};
 use self::shard::Shard;
-pub(crate) use self::shard::{Applied, Due, Fate, Gone};
+pub(crate) use self::shard::{Applied, Arrival, Due, Fate, Gone, Held};
+pub use self::weight::Scale;
+pub(crate) use self::weight::Unseen;
 use crate::clock::Time;
 use crate::sync::{ReadMostly, cores};
 
@@ -65,6 +71,19 @@ pub(crate) struct Cursor {
     chunk: usize,
 }
 
+pub(crate) struct Locked<G> {
+    shard: G,
+    hash: u32,
+}
+
+impl<E: Resident, G: Deref<Target = Shard<E>>> Locked<G> {
+    /// Finds the entry, and counts that as a use.
+    #[inline(always)]
+    pub(crate) fn touch(&self, is_it: impl Fn(&E) -> bool) -> Option<&E> {
+        self.shard.touch(self.hash, is_it)
+    }
+}
+
 pub(crate) struct Memory<E> {
     shards: Box<[ReadMostly<Shard<E>>]>,
     budget: Budget,
@@ -77,7 +96,7 @@ impl<E: Resident> Memory<E> {
         let shards = (budget.entries / 1024).clamp(1, 16.max(4 * cores())).next_power_of_two();
         Self {
             shards: (0..shards).map(|_| ReadMostly::new(Shard::new())).collect(),
-            budget,
+            budget: Budget { entries: budget.entries.min(shards * slots::MAX_ENTRIES), ..budget },
             usage: CachePadded::default(),
         }
     }
@@ -88,6 +107,19 @@ impl<E: Resident> Memory<E> {
 
     pub(crate) fn bytes(&self) -> usize {
         self.usage.bytes.load(Relaxed)
+    }
+
+    /// By group.
+    pub(crate) fn held(&self) -> Vec<Held> {
+        let mut all = Vec::<Held>::new();
+        for shard in &self.shards {
+            let shard = shard.read();
+            all.resize(all.len().max(shard.held().len()), Held::default());
+            for (sum, held) in all.iter_mut().zip(shard.held()) {
+                (sum.entries, sum.bytes) = (sum.entries + held.entries, sum.bytes + held.bytes);
+            }
+        }
+        all
     }
 
     #[inline]
@@ -104,26 +136,31 @@ impl<E: Resident> Memory<E> {
         is_it: impl Fn(&E) -> bool,
         read: impl FnOnce(&E) -> R,
     ) -> Option<R> {
-        let (shard, hash) = self.locate(hash);
-        shard.read().touch(hash, is_it).map(read)
+        self.lock(hash).touch(is_it).map(read)
     }
 
-    /// Removes a key's entry, and puts in its place what `decide` gives: an entry, and when the
-    /// sweep should look at it. `decide` runs under the lock that removed the old entry, so a
-    /// reader who sees what it did cannot find that entry any more.
+    /// Takes a shared lock on the shard of `hash`.
+    #[inline(always)]
+    pub(crate) fn lock(&self, hash: u64) -> Locked<impl Deref<Target = Shard<E>>> {
+        let (shard, hash) = self.locate(hash);
+        Locked { shard: shard.read(), hash }
+    }
+
+    /// Removes a key's entry, and puts in its place what `decide` gives. That runs under the lock
+    /// that removed the old entry, so a reader who sees what it did cannot find that entry any more.
     pub(crate) fn replace(
         &self,
         hash: u64,
         is_it: impl Fn(&E) -> bool,
-        decide: impl FnOnce() -> Option<(E, Time)>,
+        decide: impl FnOnce() -> Option<Arrival<E>>,
         displaced: &mut Displaced<E>,
     ) {
         let (lock, hash) = self.locate(hash);
         let mut shard = lock.write();
         displaced.replaced = shard.remove(hash, is_it).map(|gone| self.release(gone));
-        let Some((entry, due)) = decide() else { return };
+        let Some(arrival) = decide() else { return };
         // Room is made first, so that the budget holds at every moment.
-        while !self.reserve(entry.weight()) {
+        while !self.reserve(arrival.entry.weight()) {
             let victim = if 2 * shard.len() * self.shards.len() > self.len() {
                 shard.evict()
             } else {
@@ -132,11 +169,11 @@ impl<E: Resident> Memory<E> {
                 shard = lock.write();
                 victim
             };
-            let Some(victim) = victim else { return };
+            let Some(victim) = victim else { return arrival.entry.on_removal() };
             let (first, more) = &mut displaced.evicted;
             more.extend(first.replace(self.release(victim).entry));
         }
-        shard.insert(hash, entry, due, displaced.replaced.as_ref().map(|gone| gone.standing));
+        shard.insert(hash, arrival, displaced.replaced.as_ref().map(|gone| gone.standing));
     }
 
     fn reserve(&self, weight: usize) -> bool {

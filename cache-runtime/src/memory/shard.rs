@@ -2,12 +2,13 @@
 
 use std::collections::VecDeque;
 use std::ops::Range;
+use std::time::Duration;
 
 use hashbrown::HashTable;
 
 use super::eviction::{Eviction, Standing};
 use super::place::Resident;
-use super::slots::{Index, Slot, Slots};
+use super::slots::{Index, Slots};
 use crate::clock::{RoughTime, Time};
 
 /// Slots that share one deadline, so that a sweep with nothing to do looks at few.
@@ -41,7 +42,23 @@ pub(crate) struct Gone<E> {
     pub(super) standing: Standing,
 }
 
-pub(super) struct Shard<E> {
+/// An entry on its way in.
+pub(crate) struct Arrival<E> {
+    pub(crate) entry: E,
+    /// When the sweep should look at it.
+    pub(crate) due: Time,
+    /// How long its body took.
+    pub(crate) cost: Duration,
+}
+
+/// What the entries of one group take.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Held {
+    pub(crate) entries: usize,
+    pub(crate) bytes: usize,
+}
+
+pub(crate) struct Shard<E> {
     entries: HashTable<E>,
     slots: Slots,
     eviction: Eviction,
@@ -50,7 +67,8 @@ pub(super) struct Shard<E> {
     /// Slots in the order in which they became spares. Some may be spares no more.
     spare_order: VecDeque<Index>,
     spares: usize,
-    bytes: usize,
+    /// By group.
+    held: Vec<Held>,
 }
 
 /// The table takes its control bytes from the top of a hash, and positions from the bottom.
@@ -76,7 +94,7 @@ impl<E: Resident> Shard<E> {
             chunks: Vec::new(),
             spare_order: VecDeque::new(),
             spares: 0,
-            bytes: 0,
+            held: Vec::new(),
         }
     }
 
@@ -85,7 +103,11 @@ impl<E: Resident> Shard<E> {
     }
 
     pub(super) fn bytes(&self) -> usize {
-        self.bytes
+        self.held.iter().map(|held| held.bytes).sum()
+    }
+
+    pub(super) fn held(&self) -> &[Held] {
+        &self.held
     }
 
     pub(super) fn spares(&self) -> usize {
@@ -105,10 +127,15 @@ impl<E: Resident> Shard<E> {
         self.entries.find(widen(hash), is_it).inspect(|entry| entry.place().count_use())
     }
 
-    pub(super) fn insert(&mut self, hash: u32, entry: E, due: Time, earned: Option<Standing>) {
-        self.bytes += entry.weight();
+    pub(super) fn insert(&mut self, hash: u32, arrival: Arrival<E>, earned: Option<Standing>) {
+        let Arrival { entry, due, cost } = arrival;
+        if self.held.len() <= entry.group() {
+            self.held.resize(entry.group() + 1, Held::default());
+        }
+        let held = &mut self.held[entry.group()];
+        (held.entries, held.bytes) = (held.entries + 1, held.bytes + entry.weight());
         let slot = self.slots.occupy(hash, due);
-        self.eviction.admit(&mut self.slots, slot, entry.place(), earned);
+        self.eviction.admit(&mut self.slots, slot, entry.place(), cost, earned);
         self.entries.insert_unique(widen(hash), entry, |entry| {
             widen(self.slots[entry.place().slot()].hash)
         });
@@ -122,9 +149,11 @@ impl<E: Resident> Shard<E> {
         let (entry, _) = self.entries.find_entry(widen(hash), is_it).ok()?.remove();
         let slot = entry.place().slot();
         let (was_spare, standing) =
-            (self.slots[slot].spare, self.eviction.forget(&mut self.slots, entry.place()));
+            (self.slots[slot].is_spare(), self.eviction.forget(&mut self.slots, entry.place()));
         self.slots.vacate(slot);
-        self.bytes -= entry.weight();
+        let held = &mut self.held[entry.group()];
+        (held.entries, held.bytes) = (held.entries - 1, held.bytes - entry.weight());
+        entry.on_removal();
         self.spares -= usize::from(was_spare);
         Some(Gone { entry, was_spare, standing })
     }
@@ -144,7 +173,7 @@ impl<E: Resident> Shard<E> {
     pub(super) fn take_spare(&mut self) -> Option<Gone<E>> {
         loop {
             let slot = self.spare_order.pop_front()?;
-            if self.slots[slot].spare {
+            if self.slots[slot].is_spare() {
                 return self.take(slot);
             }
         }
@@ -166,9 +195,8 @@ impl<E: Resident> Shard<E> {
             .slots_of(chunk)
             .filter(|&slot| self.slots[slot].due().is_some_and(|due| due <= now));
         let found = |slot| {
-            let (Slot { hash, spare, .. }, entry) =
-                (&self.slots[slot], entry_in(&self.entries, &self.slots, slot)?);
-            Some(Due { entry: entry.clone(), is_spare: *spare, hash: *hash })
+            let (entry, slot) = (entry_in(&self.entries, &self.slots, slot)?, &self.slots[slot]);
+            Some(Due { entry: entry.clone(), is_spare: slot.is_spare(), hash: slot.hash })
         };
         Some((chunk, due.filter_map(found).collect()))
     }
@@ -178,7 +206,7 @@ impl<E: Resident> Shard<E> {
         let is_it = |entry: &E| std::ptr::eq(entry.place(), due.entry.place());
         let slot = self.entries.find(widen(due.hash), is_it)?.place().slot();
         match fate {
-            _ if self.slots[slot].spare != due.is_spare => None,
+            _ if self.slots[slot].is_spare() != due.is_spare => None,
             Fate::Drop => self.remove(due.hash, is_it).map(Applied::Removed),
             Fate::Keep(next) => {
                 self.slots[slot].set_due(next);
@@ -207,9 +235,10 @@ impl<E: Resident> Shard<E> {
     fn make_spare(&mut self, slot: Index) {
         if self.spare_order.len() > 2 * self.spares + CHUNK {
             let mut seen = ahash::HashSet::default();
-            self.spare_order.retain(|&slot| self.slots[slot].spare && seen.insert(slot));
+            self.spare_order.retain(|&slot| self.slots[slot].is_spare() && seen.insert(slot));
         }
-        self.slots[slot].spare = true;
+        let stage = self.slots[slot].stage();
+        self.slots[slot].set(stage, true);
         self.spares += 1;
         self.spare_order.push_back(slot);
     }

@@ -6,28 +6,114 @@ use std::ops::Range;
 use crate::clock::{RoughTime, Time};
 
 pub(super) type Index = u32;
-const NONE: Index = Index::MAX;
+const NONE: Index = (1 << 24) - 1;
+/// The most entries for each shard on average. An index has room for twice as many.
+pub(super) const MAX_ENTRIES: usize = 1 << 23;
+
+/// An index in three bytes, which makes a slot 16.
+#[derive(Clone, Copy)]
+struct Link([u8; 3]);
+
+impl Link {
+    fn to(index: Index) -> Self {
+        let [low, middle, high, _] = index.to_le_bytes();
+        Self([low, middle, high])
+    }
+
+    fn get(self) -> Index {
+        let [low, middle, high] = self.0;
+        Index::from_le_bytes([low, middle, high, 0])
+    }
+}
+
+/// Which of eviction's queues a slot is in.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Stage {
+    Probation,
+    CostlyProbation,
+    Main,
+}
+
+/// The rounds of the main queue that an entry survives without a use: how many a use earns it in
+/// the high four bits, and how many it has left in the low four.
+#[derive(Clone, Copy)]
+pub(super) struct Lives(u8);
+
+impl Lives {
+    pub(super) fn new(lives: u8) -> Self {
+        Self(lives.min(15) * 0x11)
+    }
+
+    pub(super) fn are_earned(self) -> bool {
+        self.0 != 0
+    }
+
+    pub(super) fn restore(&mut self) {
+        *self = Self::new(self.0 >> 4);
+    }
+
+    /// Whether there was one left.
+    pub(super) fn spend(&mut self) -> bool {
+        let has_one = self.0 & 0xf != 0;
+        self.0 -= u8::from(has_one);
+        has_one
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum State {
+    Vacant,
+    Probation,
+    CostlyProbation,
+    Main,
+    /// The same three for an entry that is kept only as a fallback.
+    SpareProbation,
+    SpareCostlyProbation,
+    SpareMain,
+}
 
 pub(super) struct Slot {
     pub(super) hash: u32,
     /// When the sweep next looks at the entry.
     due: RoughTime,
-    previous: Index,
+    previous: Link,
     /// In a vacant slot, the next vacant one.
-    next: Index,
-    is_vacant: bool,
-    pub(super) proven: bool,
-    pub(super) spare: bool,
+    next: Link,
+    state: State,
+    pub(super) lives: Lives,
 }
 
 impl Slot {
     /// Up to a second early; `None` if it is vacant.
     pub(super) fn due(&self) -> Option<Time> {
-        (!self.is_vacant).then(|| self.due.into())
+        (self.state != State::Vacant).then(|| self.due.into())
     }
 
     pub(super) fn set_due(&mut self, due: Time) {
         self.due = due.into();
+    }
+
+    pub(super) fn stage(&self) -> Stage {
+        match self.state {
+            State::Vacant | State::Probation | State::SpareProbation => Stage::Probation,
+            State::CostlyProbation | State::SpareCostlyProbation => Stage::CostlyProbation,
+            State::Main | State::SpareMain => Stage::Main,
+        }
+    }
+
+    pub(super) fn is_spare(&self) -> bool {
+        matches!(self.state, State::SpareProbation | State::SpareCostlyProbation | State::SpareMain)
+    }
+
+    pub(super) fn set(&mut self, stage: Stage, is_spare: bool) {
+        self.state = match (stage, is_spare) {
+            (Stage::Probation, false) => State::Probation,
+            (Stage::CostlyProbation, false) => State::CostlyProbation,
+            (Stage::Main, false) => State::Main,
+            (Stage::Probation, true) => State::SpareProbation,
+            (Stage::CostlyProbation, true) => State::SpareCostlyProbation,
+            (Stage::Main, true) => State::SpareMain,
+        };
     }
 }
 
@@ -36,7 +122,7 @@ pub(super) struct Slots {
     vacant: Index,
 }
 
-#[expect(clippy::cast_possible_truncation, reason = "2^30 entries would take 150 GiB in one shard")]
+#[expect(clippy::cast_possible_truncation, reason = "`MAX_ENTRIES` bounds the positions")]
 impl Slots {
     pub(super) fn new() -> Self {
         Self { all: Vec::new(), vacant: NONE }
@@ -50,29 +136,28 @@ impl Slots {
         let slot = Slot {
             hash,
             due: due.into(),
-            previous: NONE,
-            next: NONE,
-            is_vacant: false,
-            proven: false,
-            spare: false,
+            previous: Link::to(NONE),
+            next: Link::to(NONE),
+            state: State::Probation,
+            lives: Lives::new(0),
         };
         if self.vacant == NONE {
             // Doubling would leave up to half of a full cache's slots unused for good.
             if self.all.len() == self.all.capacity() {
-                self.all.reserve_exact(8 + self.all.len() / 8);
+                self.all.reserve_exact(16 + self.all.len() / 64);
             }
             self.all.push(slot);
             return (self.all.len() - 1) as Index;
         }
         let index = self.vacant;
-        self.vacant = std::mem::replace(&mut self[index], slot).next;
+        self.vacant = std::mem::replace(&mut self[index], slot).next.get();
         index
     }
 
     /// The slot must be in no queue.
     pub(super) fn vacate(&mut self, index: Index) {
-        let next = std::mem::replace(&mut self.vacant, index);
-        self[index] = Slot { next, is_vacant: true, spare: false, ..self[index] };
+        let next = Link::to(std::mem::replace(&mut self.vacant, index));
+        self[index] = Slot { next, state: State::Vacant, ..self[index] };
     }
 }
 
@@ -107,22 +192,22 @@ impl Queue {
     }
 
     pub(super) fn push(&mut self, slots: &mut Slots, index: Index) {
-        (slots[index].previous, slots[index].next) = (self.newest, NONE);
+        (slots[index].previous, slots[index].next) = (Link::to(self.newest), Link::to(NONE));
         match std::mem::replace(&mut self.newest, index) {
             NONE => self.oldest = index,
-            previous => slots[previous].next = index,
+            previous => slots[previous].next = Link::to(index),
         }
         self.len += 1;
     }
 
     pub(super) fn unlink(&mut self, slots: &mut Slots, index: Index) {
         let (previous, next) = (slots[index].previous, slots[index].next);
-        match previous {
-            NONE => self.oldest = next,
+        match previous.get() {
+            NONE => self.oldest = next.get(),
             previous => slots[previous].next = next,
         }
-        match next {
-            NONE => self.newest = previous,
+        match next.get() {
+            NONE => self.newest = previous.get(),
             next => slots[next].previous = previous,
         }
         self.len -= 1;

@@ -5,6 +5,7 @@ mod bounds;
 mod hazards;
 mod inputs;
 mod probes;
+mod weights;
 mod write;
 
 use std::any::type_name;
@@ -19,6 +20,7 @@ pub use self::bounds::*;
 pub use self::hazards::*;
 pub use self::inputs::*;
 pub use self::probes::*;
+pub use self::weights::*;
 pub use self::write::*;
 use crate::Cache;
 pub use crate::background::{Detached, KeyCheck, Never};
@@ -44,8 +46,10 @@ pub mod prelude {
         DigestsItself as _, DigestsNothing as _, DigestsOptionalArc as _, HasEq as _, HasNoEq as _,
         HoldsAll as _, HoldsNothing as _, HoldsOk as _, IsNothing as _, IsPlain as _,
         IsResult as _, IsSomething as _, KeepsError as _, MayBeNone as _, NeverNone as _,
-        SharesError as _, WeighsArc as _, WeighsArcs as _, WeighsItself as _, WeighsNothing as _,
-        WeighsOptionalArc as _,
+        SharesError as _,
+    };
+    pub use super::weights::{
+        Opens as _, StaysShut as _, WeighsBlindly as _, WeighsByDebug as _, WeighsBySerde as _,
     };
 }
 
@@ -74,13 +78,14 @@ impl<R, T, E> Shape<R, T, E> {
     }
 
     #[must_use]
-    pub fn weigh(self, weigh: fn(&T) -> usize) -> Self {
-        self.weigh_if_possible(Some(weigh))
+    pub fn weigh(mut self, weigh: fn(&T) -> usize) -> Self {
+        self.values.weigh = Some(Hook::Plain(weigh));
+        self
     }
 
     #[must_use]
-    pub fn weigh_if_possible(mut self, weigh: Option<fn(&T) -> usize>) -> Self {
-        self.values.weigh = weigh.map(Hook::Plain);
+    pub fn estimate(mut self, estimate: Estimate<T>) -> Self {
+        self.values.estimate = Some(estimate);
         self
     }
 

@@ -14,7 +14,7 @@ use super::bounds::{Nothing, Something};
 use super::write::Hold;
 use crate::call::{Returns, SharedError};
 use crate::compare::{Digest, debug_digest};
-use crate::key::{fingerprint, serialized_size};
+use crate::key::fingerprint;
 
 pub struct Of<T: ?Sized>(PhantomData<fn() -> *const T>);
 
@@ -57,17 +57,6 @@ rung!(IsPlain<T> for Of<T>, cache_output -> PlainOf<T> = PlainOf(PhantomData));
 
 pub struct ResultOf<T, E>(PhantomData<fn() -> (T, E)>);
 pub struct PlainOf<T>(PhantomData<fn() -> T>);
-
-// What does it weigh? An `Arc` is `Serialize` only under a feature of serde.
-type Weigh<T> = Option<fn(&T) -> usize>;
-rung!(WeighsItself<T> for &&Of<T> where [T: Serialize], cache_weigh -> Weigh<T> = Some(serialized_size));
-rung!(WeighsArc<T: ?Sized> for &Of<Arc<T>> where [T: Serialize], cache_weigh -> Weigh<Arc<T>> =
-    Some(|value| serialized_size(&**value)));
-rung!(WeighsOptionalArc<T: ?Sized> for &Of<Option<Arc<T>>> where [T: Serialize], cache_weigh -> Weigh<Option<Arc<T>>> =
-    Some(|value| serialized_size(&value.as_deref())));
-rung!(WeighsArcs<T: ?Sized> for &Of<Vec<Arc<T>>> where [T: Serialize], cache_weigh -> Weigh<Vec<Arc<T>>> =
-    Some(|values| values.iter().map(|value| size_of_val(value) + serialized_size(&**value)).sum()));
-rung!(WeighsNothing<T> for Of<T>, cache_weigh -> Weigh<T> = None);
 
 // How can two be compared?
 pub type Equals<T> = Option<fn(&T, &T) -> bool>;

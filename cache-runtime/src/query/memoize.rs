@@ -128,6 +128,7 @@ fn memoize<
     };
     let is_shared = shape.values.codec.is_some();
     settings.limit = settings.rules.concurrency.map(|closures| Arc::new(Limit::new(closures)));
+    settings.closure = fastrand::u64(1..);
     let (shared, closure) = (Arc::new((cache.clone(), settings)), Arc::new(closure));
     let call = move |argument: A, parts: Parts| -> BoxFuture<'static, R> {
         let key =

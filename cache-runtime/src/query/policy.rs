@@ -23,6 +23,8 @@ pub(super) struct Settings {
     pub(super) tags: Vec<String>,
     /// In place of the one that goes by the name.
     pub(super) limit: Option<Arc<Limit>>,
+    /// Gives a memoized closure a `max_entries` of its own. Else zero.
+    pub(super) closure: u64,
 }
 
 impl Settings {
@@ -38,6 +40,9 @@ impl Settings {
                 max_wait: if self.has_max_wait { own.max_wait } else { rules.max_wait },
                 local_ttl: own.local_ttl.or(rules.local_ttl),
                 audit: if self.has_audit { own.audit } else { rules.audit },
+                max_entries: own.max_entries.or(rules.max_entries),
+                idle: own.idle.or(rules.idle),
+                inherit_ttl: own.inherit_ttl || rules.inherit_ttl,
                 ..rules
             },
             has_fallback: self.has_fallback || policy.has_fallback,
@@ -47,6 +52,7 @@ impl Settings {
             name: self.name.or(policy.name),
             tags: [policy.tags, self.tags].concat(),
             limit: policy.limit,
+            closure: policy.closure,
         }
     }
 
@@ -57,6 +63,7 @@ impl Settings {
     pub(super) fn write_plan(&self, plan: &mut Plan) {
         plan.rules = self.rules.clone();
         plan.limit.clone_from(&self.limit);
+        plan.closure = self.closure;
         plan.labels.push(Label::new(Kind::Prefix, self.prefix()));
         self.tags.iter().for_each(|tag| plan.tag(tag));
     }
@@ -93,6 +100,7 @@ impl Policy {
             name: None,
             tags: Vec::new(),
             limit: None,
+            closure: 0,
         };
         Self { settings, value: AnyValue, error: AnyError, mode: PhantomData }
     }
@@ -209,6 +217,22 @@ macro_rules! options {
                     self.set_option(|it| it.rules.jitter = true)
                 }
 
+                /// At most this many entries in memory: of one memoized closure, or of all queries
+                /// with this number and one name.
+                pub fn max_entries(self, entries: usize) -> Self {
+                    self.set_option(|it| it.rules.max_entries = Some(entries))
+                }
+
+                /// An entry also leaves memory when it has not been read for this long. Zero is off.
+                pub fn idle(self, idle: Duration) -> Self {
+                    self.set_option(|it| it.rules.idle = Some(idle).filter(|idle| !idle.is_zero()))
+                }
+
+                /// A value is fresh no longer than any cached value that its loader used.
+                pub fn inherit_ttl(self) -> Self {
+                    self.set_option(|it| it.rules.inherit_ttl = true)
+                }
+
                 /// How long after `ttl` the last good value answers if the loader fails.
                 pub fn fallback(self, window: Duration) -> Self {
                     self.set_option(|it| (it.rules.fallback, it.has_fallback) = (window, true))
@@ -259,8 +283,8 @@ macro_rules! options {
                     self.set_for_value(|it| it.cache_if = Some(Hook::Capturing(Arc::new(keeps))))
                 }
 
-                /// The bytes that a value holds. **Without this a value weighs only its `size_of`**;
-                /// [`serialized_size`](crate::query::serialized_size) suits any that is `Serialize`.
+                /// The bytes that a value holds. **Without this or `remote`, only the heap of text
+                /// and bytes is seen**; [`serialized_size`](crate::query::serialized_size) is a start.
                 pub fn weigh<T>(
                     self,
                     weigh: impl Fn(&T) -> usize + Send + Sync + 'static,
@@ -287,7 +311,7 @@ macro_rules! options {
                     self.set_for_value(|it| it.comparer.equals = Some(equals))
                 }
 
-                /// Also uses the cache's remote store. A value then weighs its serialized size.
+                /// Also uses the cache's remote store. A value is then weighed through serde.
                 #[cfg(feature = "remote")]
                 pub fn remote<T>(self) -> $name<M, ForValue<T>, E>
                 where
@@ -297,7 +321,7 @@ macro_rules! options {
                     self.set_for_value(|it| {
                         it.codec = Some($crate::tier::Codec::of::<T>());
                         it.comparer.digest = Some(|value| $crate::key::fingerprint(value).ok());
-                        it.weigh.get_or_insert(Hook::Plain($crate::query::serialized_size));
+                        it.estimate = Some(|value, scale| scale.add_serialized(value));
                     })
                 }
 

@@ -72,7 +72,7 @@ impl Request<'_> {
         };
         let rules = &self.settings.rules;
         if rules.ttl.is_none() && (rules.needs_ttl() || shape.values.codec.is_some()) {
-            let cause = "`swr`, `none_ttl`, `jitter`, `fallback`, `bg_update` and `remote` do nothing without a `ttl`";
+            let cause = "`swr`, `none_ttl`, `jitter`, `fallback`, `bg_update`, `max_entries`, `idle`, `inherit_ttl` and `remote` do nothing without a `ttl`";
             call.fault(Phase::Key, Error::Config(cause.into()));
         }
         read::run(call, shape, loader, |loader| loader(), detach).await

@@ -2,6 +2,7 @@
 
 use crate::call::{Hook, Returns, Shape};
 use crate::compare::Comparer;
+use crate::memory::Scale;
 use crate::tier::Codec;
 
 /// No option needs the background, so a loader may borrow.
@@ -27,6 +28,7 @@ pub struct AnyError;
 pub struct ForValue<T> {
     pub(super) cache_if: Option<Hook<T, bool>>,
     pub(super) weigh: Option<Hook<T, usize>>,
+    pub(super) estimate: Option<fn(&T, &mut Scale)>,
     pub(super) is_none: Option<fn(&T) -> bool>,
     pub(super) codec: Option<Codec>,
     pub(super) comparer: Comparer<T>,
@@ -61,6 +63,7 @@ impl<T> ValueOptions<T> for AnyValue {
         ForValue {
             cache_if: None,
             weigh: None,
+            estimate: None,
             is_none: None,
             codec: None,
             comparer: Comparer::NONE,
@@ -106,6 +109,7 @@ pub(super) fn shape<R, T, E>(
     let (mut shape, value) = (returns.shape(), value.for_value());
     shape.values.cache_if = value.cache_if;
     shape.values.weigh = value.weigh;
+    shape.values.estimate = value.estimate;
     shape.values.is_none = value.is_none;
     shape.values.codec = value.codec;
     shape.values.comparer = value.comparer;

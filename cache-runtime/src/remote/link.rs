@@ -17,7 +17,7 @@ use super::client::Client;
 use super::message::Message;
 use super::operation::{STORE, TIMED_OUT, bounded, operation};
 use super::{Messages, Store};
-use crate::clock::{Deadline, sleep, unless};
+use crate::clock::{Deadline, Time, sleep, unless};
 use crate::error::Error;
 use crate::stats::Phase;
 use crate::tags::Label;
@@ -31,9 +31,6 @@ pub(super) struct Link<S> {
     listener: Post,
     /// The store has said that it has no broadcast.
     is_absent: AtomicBool,
-    is_down: AtomicBool,
-    /// The listener cannot say that the link is down if its runtime has stopped running it.
-    heard_until: Deadline,
     /// Calls wait while this is set.
     is_starting: watch::Sender<bool>,
     last_echo: AtomicU64,
@@ -55,11 +52,17 @@ impl<S> Link<S> {
     }
 
     pub(super) fn is_down(&self) -> bool {
-        !self.is_absent() && (self.is_down.load(SeqCst) || self.heard_until.has_passed())
+        !self.is_absent() && self.heard_until().has_passed()
+    }
+
+    /// A deadline and not a flag: the listener cannot say that the link is down if its runtime has
+    /// stopped running it.
+    fn heard_until(&self) -> &Deadline {
+        &self.client.services.tags.heard_until
     }
 
     fn go_down(&self) {
-        self.is_down.store(true, SeqCst);
+        self.heard_until().set(if self.is_absent() { Time::NEVER } else { Time::LONG_AGO });
         self.is_starting.send_replace(false);
         self.echoes.lock().clear();
     }
@@ -67,12 +70,11 @@ impl<S> Link<S> {
 
 impl<S: Store> Link<S> {
     pub(super) fn new(client: Arc<Client<S>>) -> Self {
+        client.services.tags.heard_until.set(Time::LONG_AGO);
         Self {
             client,
             listener: Post::default(),
             is_absent: AtomicBool::new(false),
-            is_down: AtomicBool::new(true),
-            heard_until: Deadline::default(),
             is_starting: watch::Sender::new(true),
             last_echo: AtomicU64::new(0),
             echoes: Mutex::default(),
@@ -117,7 +119,7 @@ impl<S: Store> Link<S> {
     }
 
     fn note_heard(&self) {
-        self.heard_until.set_in(HEARTBEAT.saturating_add(self.patience()));
+        self.heard_until().set_in(HEARTBEAT.saturating_add(self.patience()));
     }
 
     async fn subscribe(&self) -> Result<Option<Messages>, Error> {
@@ -141,7 +143,6 @@ impl<S: Store> Link<S> {
                     services.tags.invalidate(&Label::all());
                     has_broadcast.store(true, SeqCst);
                     self.note_heard();
-                    self.is_down.store(false, SeqCst);
                     self.is_starting.send_replace(false);
                     pauses = backoff();
                     self.listen(messages).await

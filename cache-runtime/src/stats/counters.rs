@@ -2,6 +2,7 @@
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
 
@@ -112,7 +113,12 @@ pub(super) struct Striped {
     shared: Stripe,
 }
 
-type Stripe = CachePadded<[AtomicU64; NAMES.len()]>;
+/// After the counters come the bodies that have ended, and their time in seconds and nanoseconds.
+type Stripe = CachePadded<[AtomicU64; NAMES.len() + 3]>;
+
+const LOADS: usize = NAMES.len();
+const LOAD_SECONDS: usize = LOADS + 1;
+const LOAD_NANOS: usize = LOADS + 2;
 
 impl Striped {
     pub(super) fn new() -> Self {
@@ -124,24 +130,44 @@ impl Striped {
 
     #[inline(always)]
     pub(super) fn count(&self, counter: Counter) {
+        self.add(counter as usize, 1);
+    }
+
+    pub(super) fn count_load(&self, time: Duration) {
+        self.add(LOADS, 1);
+        self.add(LOAD_SECONDS, time.as_secs());
+        self.add(LOAD_NANOS, time.subsec_nanos().into());
+    }
+
+    #[inline(always)]
+    fn add(&self, position: usize, amount: u64) {
         match self.own.get(seat::current()) {
             Some(stripe) => {
-                let count = &stripe[counter as usize];
-                count.store(count.load(Relaxed) + 1, Relaxed);
+                let count = &stripe[position];
+                count.store(count.load(Relaxed).wrapping_add(amount), Relaxed);
             }
-            None => self.count_unseated(counter),
+            None => self.add_shared(position, amount),
         }
     }
 
     #[cold]
-    fn count_unseated(&self, counter: Counter) {
-        self.shared[counter as usize].fetch_add(1, Relaxed);
+    fn add_shared(&self, position: usize, amount: u64) {
+        self.shared[position].fetch_add(amount, Relaxed);
         seat::ask();
     }
 
+    fn sum(&self, position: usize) -> u64 {
+        let stripes = self.own.iter().chain([&self.shared]);
+        stripes.map(|stripe| stripe[position].load(Relaxed)).fold(0, u64::saturating_add)
+    }
+
     pub(super) fn read(&self) -> Counters {
-        Counters::from_fn(|counter| {
-            self.own.iter().chain([&self.shared]).map(|stripe| stripe[counter].load(Relaxed)).sum()
-        })
+        Counters::from_fn(|counter| self.sum(counter))
+    }
+
+    /// The number of bodies that have ended, and their time.
+    pub(super) fn loads(&self) -> (u64, Duration) {
+        let seconds = Duration::from_secs(self.sum(LOAD_SECONDS));
+        (self.sum(LOADS), seconds.saturating_add(Duration::from_nanos(self.sum(LOAD_NANOS))))
     }
 }

@@ -1,25 +1,23 @@
 //! The counters as `metrics`. They are copied over by the sweep, so a hit pays nothing for them.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use metrics::{counter, gauge, histogram};
-use tokio::time::Instant;
 
 use super::counters::NAMES;
-use super::{Counters, Recorder, Stats, Tally};
+use super::{Counters, Stats, Tally, Usage};
 
 /// Sends differences and not totals, so that several caches add up.
 #[derive(Default)]
 pub(crate) struct Exporter {
     sent: Stats,
-    entries: usize,
-    bytes: usize,
 }
 
 impl Exporter {
     /// Whether a counter has changed since the last time.
-    pub(crate) fn export(&mut self, recorder: &Recorder, entries: usize, bytes: usize) -> bool {
-        let stats = recorder.snapshot();
+    pub(crate) fn export(&mut self, stats: impl FnOnce() -> Stats) -> bool {
+        let stats = stats();
         let mut unattributed = stats.total.combine(&self.sent.total, u64::saturating_sub);
         for (function, counters) in &stats.functions {
             let sent = self.sent.functions.get(function);
@@ -36,35 +34,43 @@ impl Exporter {
         if unattributed.errors > 0 {
             counter!("cache_errors_total", "function" => "").increment(unattributed.errors);
         }
-        self.resize(entries, bytes);
+        self.move_gauges(&stats);
         std::mem::replace(&mut self.sent, stats).total != self.sent.total
     }
 
     #[expect(clippy::cast_precision_loss, reason = "a gauge is an `f64`")]
-    fn resize(&mut self, entries: usize, bytes: usize) {
-        gauge!("cache_entries").increment(entries as f64 - self.entries as f64);
-        gauge!("cache_bytes").increment(bytes as f64 - self.bytes as f64);
-        (self.entries, self.bytes) = (entries, bytes);
+    fn move_gauges(&self, to: &Stats) {
+        let change = |from: usize, to: usize| to as f64 - from as f64;
+        let (from, all) = (self.sent.total_usage(), to.total_usage());
+        gauge!("cache_entries").increment(change(from.entries, all.entries));
+        gauge!("cache_bytes").increment(change(from.bytes, all.bytes));
+        for (function, to) in &to.usage {
+            let from = self.sent.usage.get(function).copied().unwrap_or_default();
+            let seconds =
+                |of: fn(&Usage) -> Duration| of(to).as_secs_f64() - of(&from).as_secs_f64();
+            let changes = [
+                ("cache_usage_entries", change(from.entries, to.entries)),
+                ("cache_usage_bytes", change(from.bytes, to.bytes)),
+                ("cache_usage_load_time_seconds", seconds(|it| it.load_time)),
+                ("cache_usage_time_saved_seconds", seconds(|it| it.time_saved)),
+            ];
+            for (name, change) in changes.into_iter().filter(|_| from != *to) {
+                gauge!(name, "function" => function.clone()).increment(change);
+            }
+        }
     }
 }
 
 impl Drop for Exporter {
     fn drop(&mut self) {
-        self.resize(0, 0);
+        let mut emptied = self.sent.clone();
+        emptied.usage.values_mut().for_each(|usage| (usage.entries, usage.bytes) = (0, 0));
+        self.move_gauges(&emptied);
     }
 }
 
-pub(crate) struct LoadTimer(Instant);
-
-impl LoadTimer {
-    pub(crate) fn start() -> Self {
-        Self(Instant::now())
-    }
-
-    pub(crate) fn stop(self, tally: &Tally) {
-        if let Some(function) = &tally.name {
-            histogram!("cache_load_seconds", "function" => Arc::clone(function))
-                .record(self.0.elapsed());
-        }
+pub(super) fn record_load(tally: &Tally, time: Duration) {
+    if let Some(function) = &tally.name {
+        histogram!("cache_load_seconds", "function" => Arc::clone(function)).record(time);
     }
 }

@@ -23,8 +23,8 @@ pub(crate) use self::counters::Counter;
 pub use self::counters::Counters;
 use self::counters::Striped;
 pub use self::event::{Event, Phase};
-pub(crate) use self::export::{Exporter, LoadTimer};
-pub use self::snapshot::Stats;
+pub(crate) use self::export::Exporter;
+pub use self::snapshot::{Stats, Usage};
 use crate::error::Error;
 use crate::key::Key;
 
@@ -37,19 +37,25 @@ const WARNING_GAP: Duration = Duration::from_secs(10);
 pub(crate) struct Tally {
     /// `None` for what belongs to no function.
     name: Option<Arc<str>>,
+    /// Its position among the names of its cache.
+    pub(crate) number: usize,
     counters: Striped,
     /// The last warning and the number left out since: for faults by phase, and for mismatches.
     warned: Mutex<HashMap<Option<Phase>, (Instant, u64)>>,
     /// Set once the audit has reported that it cannot compare the values.
     pub(crate) is_incomparable: AtomicBool,
+    /// Set once it has been reported that the values cannot be weighed.
+    pub(crate) is_unweighable: AtomicBool,
     /// Set once it has run without a `ttl` in a process without scopes.
     pub(crate) is_unscoped: AtomicBool,
 }
 
 impl Tally {
-    fn new(name: Option<Arc<str>>) -> Self {
+    fn new(name: Option<Arc<str>>, number: usize) -> Self {
         Self {
             name,
+            number,
+            is_unweighable: AtomicBool::new(false),
             counters: Striped::new(),
             warned: Mutex::default(),
             is_incomparable: AtomicBool::new(false),
@@ -64,6 +70,12 @@ impl Tally {
     #[inline]
     pub(crate) fn count(&self, counter: Counter) {
         self.counters.count(counter);
+    }
+
+    /// Counts the time of a body that has ended.
+    pub(crate) fn count_load(&self, time: Duration) {
+        self.counters.count_load(time);
+        export::record_load(self, time);
     }
 
     /// The number of faults that got no warning, if it is time for one.
@@ -90,7 +102,7 @@ impl Recorder {
     pub(crate) fn new() -> Self {
         Self {
             functions: Mutex::default(),
-            unattributed: Tally::new(None),
+            unattributed: Tally::new(None, 0),
             events: OnceCell::new(),
         }
     }
@@ -98,25 +110,33 @@ impl Recorder {
     pub(crate) fn tally(&self, name: &str) -> Arc<Tally> {
         let name: Arc<str> = name.into();
         let mut functions = self.functions.lock();
-        let tally =
-            functions.entry(Arc::clone(&name)).or_insert_with(|| Arc::new(Tally::new(Some(name))));
+        let number = functions.len();
+        let tally = functions
+            .entry(Arc::clone(&name))
+            .or_insert_with(|| Arc::new(Tally::new(Some(name), number)));
         Arc::clone(tally)
     }
 
-    pub(crate) fn snapshot(&self) -> Stats {
-        let functions: BTreeMap<_, _> = self
-            .functions
-            .lock()
-            .iter()
-            .map(|(name, tally)| (name.to_string(), tally.counters.read()))
-            .collect();
+    /// `held` gives the entries and the bytes in memory, by the number of a name.
+    pub(crate) fn snapshot(&self, held: impl Fn(usize) -> (usize, usize)) -> Stats {
+        let (mut functions, mut usage) = (BTreeMap::new(), BTreeMap::new());
+        for (name, tally) in &*self.functions.lock() {
+            let (counters, (loads, load_time)) = (tally.counters.read(), tally.counters.loads());
+            let (entries, bytes) = held(tally.number);
+            let saved = load_time.as_nanos().saturating_mul(counters.hits().into());
+            let saved = saved.checked_div(loads.into()).unwrap_or(0);
+            let time_saved = Duration::from_nanos_u128(saved.min(Duration::MAX.as_nanos()));
+            functions.insert(name.to_string(), counters);
+            usage.insert(name.to_string(), Usage { entries, bytes, load_time, time_saved });
+        }
         let add = |total: Counters, counters| total.combine(counters, u64::saturating_add);
-        Stats { total: functions.values().fold(self.unattributed.counters.read(), add), functions }
+        let total = functions.values().fold(self.unattributed.counters.read(), add);
+        Stats { total, functions, usage }
     }
 
     /// The event for the interval that began when the totals were `earlier`, which it updates.
     pub(crate) fn end_interval(&self, earlier: &mut Counters) {
-        let Stats { total, functions } = self.snapshot();
+        let Stats { total, functions, .. } = self.snapshot(|_| (0, 0));
         let current = total.combine(&std::mem::replace(earlier, total), u64::saturating_sub);
         self.emit(|| Event::Stats { current, total, functions });
     }

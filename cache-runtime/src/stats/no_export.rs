@@ -2,23 +2,17 @@
 
 #![expect(clippy::unused_self, reason = "the signatures are those of the real export")]
 
-use super::{Recorder, Tally};
+use std::time::Duration;
+
+use super::{Stats, Tally};
 
 #[derive(Default)]
 pub(crate) struct Exporter {}
 
 impl Exporter {
-    pub(crate) fn export(&mut self, _: &Recorder, _: usize, _: usize) -> bool {
+    pub(crate) fn export(&mut self, _: impl FnOnce() -> Stats) -> bool {
         false
     }
 }
 
-pub(crate) struct LoadTimer;
-
-impl LoadTimer {
-    pub(crate) fn start() -> Self {
-        Self
-    }
-
-    pub(crate) fn stop(self, _: &Tally) {}
-}
+pub(super) fn record_load(_: &Tally, _: Duration) {}

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::time::Duration;
 
 use super::Counters;
 use super::counters::NAMES;
@@ -14,7 +15,8 @@ use super::counters::NAMES;
 /// total             200      95.0%     40    150    10      10
 /// ```
 ///
-/// Columns that are zero throughout are left out.
+/// Columns that are zero throughout are left out. Those of [`Usage`] follow once a body has taken
+/// any time.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Stats {
@@ -22,19 +24,69 @@ pub struct Stats {
     pub total: Counters,
     /// Each function, by its `name`.
     pub functions: BTreeMap<String, Counters>,
+    /// What each function holds and saves, by its `name`.
+    pub usage: BTreeMap<String, Usage>,
+}
+
+/// What one function takes in memory, and what that saves its backend.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Usage {
+    /// Its entries in memory, with those that have expired or been invalidated and are not yet freed.
+    pub entries: usize,
+    /// What they weigh.
+    pub bytes: usize,
+    /// The time of all bodies that ran to fill the cache.
+    pub load_time: Duration,
+    /// Its [hits](Counters::hits) times the mean time of a body.
+    pub time_saved: Duration,
+}
+
+impl Usage {
+    const NAMES: [&str; 4] = ["entries", "bytes", "load_time", "time_saved"];
+
+    fn plus(self, other: &Self) -> Self {
+        Self {
+            entries: self.entries + other.entries,
+            bytes: self.bytes + other.bytes,
+            load_time: self.load_time.saturating_add(other.load_time),
+            time_saved: self.time_saved.saturating_add(other.time_saved),
+        }
+    }
+
+    fn cells(self) -> [String; 4] {
+        let Self { entries, bytes, load_time, time_saved } = self;
+        [
+            entries.to_string(),
+            bytes.to_string(),
+            format!("{load_time:.1?}"),
+            format!("{time_saved:.1?}"),
+        ]
+    }
+}
+
+impl Stats {
+    pub(super) fn total_usage(&self) -> Usage {
+        self.usage.values().fold(Usage::default(), Usage::plus)
+    }
 }
 
 impl fmt::Display for Stats {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let totals = self.total.values();
         let shown = || (0..NAMES.len()).filter(|&counter| totals[counter] > 0);
+        let total_usage = self.total_usage();
+        let usage_columns = if total_usage.load_time.is_zero() { 0 } else { Usage::NAMES.len() };
 
         let heading = ["function", "calls", "hit ratio"]
             .into_iter()
-            .chain(shown().map(|counter| NAMES[counter]));
+            .chain(shown().map(|counter| NAMES[counter]))
+            .chain(Usage::NAMES.into_iter().take(usage_columns));
         let mut rows = vec![heading.map(String::from).collect::<Vec<_>>()];
-        let functions = self.functions.iter().map(|(name, counters)| (name.as_str(), counters));
-        for (name, counters) in functions.chain([("total", &self.total)]) {
+        let functions = self.functions.iter().map(|(name, counters)| {
+            (name.as_str(), counters, self.usage.get(name).copied().unwrap_or_default())
+        });
+        for (name, counters, usage) in functions.chain([("total", &self.total, total_usage)]) {
             let ratio =
                 counters.hit_ratio().map_or("-".into(), |ratio| format!("{:.1}%", 100.0 * ratio));
             let values = shown().map(|counter| counters.values()[counter].to_string());
@@ -42,6 +94,7 @@ impl fmt::Display for Stats {
                 [name.into(), counters.calls().to_string(), ratio]
                     .into_iter()
                     .chain(values)
+                    .chain(usage.cells().into_iter().take(usage_columns))
                     .collect(),
             );
         }

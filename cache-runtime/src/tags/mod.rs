@@ -5,26 +5,24 @@
 //! invalidation writes one number, whatever the number of entries, and reaches values in scopes
 //! and loads in flight as it does those in memory.
 
-mod cells;
 mod marks;
 mod recent;
 
+use std::fmt::{Display, Write};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::Ordering::{Release, SeqCst};
 
+use arrayvec::ArrayString;
 use crossbeam_utils::CachePadded;
 use hashbrown::HashTable;
 
-pub(crate) use self::cells::Cell;
-use self::cells::Cells;
 pub(crate) use self::marks::{Mark, Marks};
 use self::recent::Recent;
+use crate::clock::Deadline;
 use crate::key::HASHER;
 use crate::sync::{AtomicU64, Mutex};
 
 const SHARDS: usize = 16;
-/// The unused bytes in a label's text that are not worth a reallocation.
-const SLACK: usize = 16;
 
 pub(crate) type Epoch = u64;
 
@@ -45,12 +43,21 @@ pub(crate) enum Kind {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Label {
     pub(crate) kind: Kind,
-    pub(crate) text: String,
+    pub(crate) text: Box<str>,
 }
 
 impl Label {
-    pub(crate) fn new(kind: Kind, text: impl Into<String>) -> Self {
+    pub(crate) fn new(kind: Kind, text: impl Into<Box<str>>) -> Self {
         Self { kind, text: text.into() }
+    }
+
+    /// Formats on the stack first, so that the text is allocated once and at its size.
+    pub(crate) fn formatted(kind: Kind, text: &dyn Display) -> Self {
+        let mut short = ArrayString::<128>::new();
+        match write!(short, "{text}") {
+            Ok(()) => Self::new(kind, short.as_str()),
+            Err(_) => Self::new(kind, text.to_string()),
+        }
     }
 
     pub(crate) fn all() -> Self {
@@ -60,31 +67,36 @@ impl Label {
 
 /// Shared by all that carry one label.
 pub(crate) struct Record {
-    pub(crate) cell: Cell,
     pub(crate) label: Label,
-    hash: u64,
+    invalidated_at: AtomicU64,
 }
 
 pub(crate) struct Tags {
-    /// Read by every hit, so kept apart from what every invalidation writes.
-    cleared_at: CachePadded<AtomicU64>,
+    /// Until then, the invalidations of other processes are sure to arrive.
+    pub(crate) heard_until: Deadline,
+    cleared_at: AtomicU64,
     epoch: CachePadded<AtomicU64>,
     /// Held while an epoch is being taken.
     turn: Mutex<()>,
-    last_label_at: AtomicU64,
+    /// Read by every hit, so kept apart from what the invalidation of a key writes.
+    last_label_at: CachePadded<AtomicU64>,
     last_key_at: CachePadded<AtomicU64>,
     loads_doubted_at: AtomicU64,
     keys: Mutex<Recent>,
-    invalidated_at: CachePadded<Cells>,
+    /// Shared with each [`KeepStamps`].
+    stamps_kept: Arc<()>,
     shards: [Mutex<Shard>; SHARDS],
 }
+
+/// While one of these exists, [`Tags::renew`] leaves stamps as they are, so that they still tell
+/// which entries were loaded after it was made.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(crate) struct KeepStamps(Arc<()>);
 
 struct Shard {
     records: HashTable<Arc<Record>>,
     /// The size at which records that nothing carries are next thrown out.
     purge_at: usize,
-    /// The cells of records that were thrown out.
-    vacant: Vec<Cell>,
     /// For labels that a load in flight has yet to pick up.
     recent: Recent,
 }
@@ -92,22 +104,18 @@ struct Shard {
 impl Tags {
     pub(crate) fn new() -> Self {
         let shard = |_| {
-            Mutex::new(Shard {
-                records: HashTable::new(),
-                purge_at: 0,
-                vacant: Vec::new(),
-                recent: Recent::new(1024),
-            })
+            Mutex::new(Shard { records: HashTable::new(), purge_at: 0, recent: Recent::new(1024) })
         };
         Self {
-            cleared_at: CachePadded::default(),
+            heard_until: Deadline::never(),
+            cleared_at: AtomicU64::default(),
             epoch: CachePadded::default(),
             turn: Mutex::default(),
-            last_label_at: AtomicU64::default(),
+            last_label_at: CachePadded::default(),
             last_key_at: CachePadded::default(),
             loads_doubted_at: AtomicU64::default(),
             keys: Mutex::new(Recent::new(8192)),
-            invalidated_at: CachePadded::default(),
+            stamps_kept: Arc::default(),
             shards: std::array::from_fn(shard),
         }
     }
@@ -130,7 +138,7 @@ impl Tags {
         &self.shards[(hash >> 32) as usize % SHARDS]
     }
 
-    pub(crate) fn record(&self, mut label: Label) -> Arc<Record> {
+    pub(crate) fn record(&self, label: Label) -> Arc<Record> {
         let hash = HASHER.hash_one(&label);
         let mut shard = self.shard(hash).lock();
         if let Some(record) = shard.records.find(hash, |record| record.label == label) {
@@ -139,11 +147,9 @@ impl Tags {
         if shard.records.len() >= shard.purge_at {
             shard.purge();
         }
-        label.text.shrink_to(label.text.len() + SLACK);
-        let cell = shard.vacant.pop().unwrap_or_else(|| self.invalidated_at.issue());
-        self.invalidated_at.get(cell).store(shard.recent.latest(hash), SeqCst);
-        let record = Arc::new(Record { cell, label, hash });
-        shard.records.insert_unique(hash, Arc::clone(&record), |record| record.hash);
+        let invalidated_at = AtomicU64::new(shard.recent.latest(hash));
+        let record = Arc::new(Record { label, invalidated_at });
+        shard.records.insert_unique(hash, Arc::clone(&record), rehash);
         record
     }
 
@@ -156,20 +162,46 @@ impl Tags {
             }
             let mut shard = self.shard(hash).lock();
             if let Some(record) = shard.records.find(hash, |record| record.label == *label) {
-                self.invalidated_at.get(record.cell).store(epoch, SeqCst);
+                record.invalidated_at.store(epoch, SeqCst);
             }
             shard.recent.note(hash, epoch);
         });
     }
 
     /// Whether a value with this stamp has outlived every invalidation of the whole cache, and of
-    /// the labels in `cells`.
-    #[inline(always)]
-    pub(crate) fn holds(&self, stamp: Epoch, cells: impl IntoIterator<Item = Cell>) -> bool {
+    /// these labels.
+    #[inline]
+    pub(crate) fn holds<'a>(
+        &self,
+        stamp: Epoch,
+        mut records: impl Iterator<Item = &'a Arc<Record>>,
+    ) -> bool {
         self.cleared_at.load(SeqCst) <= stamp
-            && cells.into_iter().all(|cell| self.invalidated_at.get(cell).load(SeqCst) <= stamp)
+            && records.all(|record| record.invalidated_at.load(SeqCst) <= stamp)
     }
 
+    /// Like [`Self::holds`], and if so moves the stamp up to the current epoch. Until the next
+    /// invalidation, a comparison with [`Self::last_label_at`] then does in place of all this.
+    pub(crate) fn renew<'a>(
+        &self,
+        stamp: &AtomicU64,
+        records: impl Iterator<Item = &'a Arc<Record>>,
+    ) -> bool {
+        // Read first: every invalidation up to this epoch has been written to its record.
+        let epoch = self.epoch();
+        let holds = self.holds(stamp.load(SeqCst), records);
+        if holds && Arc::strong_count(&self.stamps_kept) == 1 {
+            // A slower thread may put back an earlier epoch, which is as true.
+            stamp.store(epoch, Release);
+        }
+        holds
+    }
+
+    pub(crate) fn keep_stamps(&self) -> KeepStamps {
+        KeepStamps(Arc::clone(&self.stamps_kept))
+    }
+
+    #[inline(always)]
     pub(crate) fn last_label_at(&self) -> Epoch {
         self.last_label_at.load(SeqCst)
     }
@@ -209,11 +241,14 @@ impl Tags {
     }
 }
 
+fn rehash(record: &Arc<Record>) -> u64 {
+    HASHER.hash_one(&record.label)
+}
+
 impl Shard {
     fn purge(&mut self) {
-        let unused = self.records.extract_if(|record| Arc::strong_count(record) == 1);
-        self.vacant.extend(unused.map(|record| record.cell));
+        self.records.retain(|record| Arc::strong_count(record) > 1);
         self.purge_at = (2 * self.records.len()).max(64);
-        self.records.shrink_to(self.purge_at, |record| record.hash);
+        self.records.shrink_to(self.purge_at, rehash);
     }
 }

@@ -72,7 +72,7 @@ impl<S: Store> Errand<S> {
     }
 
     fn key(&self) -> &str {
-        self.typed_key.as_ref().unwrap_or_else(|| &self.address().label.text)
+        self.typed_key.as_deref().unwrap_or_else(|| &self.address().label.text)
     }
 
     /// Whether the call's own marker guards the write, so that reads can do without it. That rests

@@ -65,7 +65,7 @@ impl ResponseCacheLayer {
 
     pub(super) fn function(&self) -> Arc<Function> {
         let Caller { kind, origin, .. } = self.caller();
-        Context::current().cache(None).engine.functions.get(kind, origin)
+        Context::current().cache(None).engine.functions.get(kind, origin, &self.rules)
     }
 
     pub(super) fn report(&self, phase: Phase, cause: Error) {
