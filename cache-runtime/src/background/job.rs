@@ -33,9 +33,7 @@ impl KeyCheck {
 
 /// How inputs `I` get to the background, if they can.
 pub trait Detach<I, R, T, E> {
-    fn is_possible(&self) -> bool {
-        true
-    }
+    const IS_POSSIBLE: bool = true;
 
     /// A job that can run once.
     fn once(self, inputs: I, shape: &Shape<R, T, E>) -> Option<Job>;
@@ -50,9 +48,7 @@ pub trait Detach<I, R, T, E> {
 pub struct Never;
 
 impl<I, R, T, E> Detach<I, R, T, E> for Never {
-    fn is_possible(&self) -> bool {
-        false
-    }
+    const IS_POSSIBLE: bool = false;
 
     fn once(self, _: I, _: &Shape<R, T, E>) -> Option<Job> {
         None
@@ -78,11 +74,8 @@ where
     Body: FnOnce(O, KeyCheck) -> Detached<R> + Send + 'static,
 {
     fn once(self, inputs: I, shape: &Shape<R, T, E>) -> Option<Job> {
-        let mut parts = Some(((self.own)(inputs), self.body, shape.clone()));
-        Some(Job(Box::new(move |loading, cause| {
-            let (owned, body, shape) = parts.take()?;
-            Some(reload(loading, shape, cause, move |check| body(owned, check)))
-        })))
+        let (owned, body) = ((self.own)(inputs), self.body);
+        Some(Job::once(shape, Box::new(move |check| body(owned, check))))
     }
 }
 
@@ -97,11 +90,33 @@ where
     }
 
     fn repeating(&self, inputs: &I, shape: &Shape<R, T, E>) -> Option<Job> {
-        let parts = ((self.own)(inputs), self.body.clone(), shape.clone());
-        Some(Job(Box::new(move |loading, cause| {
-            let (owned, body, shape) = guard("", || parts.clone()).ok()?;
-            Some(reload(loading, shape, cause, move |check| body(owned, check)))
-        })))
+        let parts = ((self.own)(inputs), self.body.clone());
+        let copy = move || -> Option<Start<R>> {
+            let (owned, body) = parts.clone();
+            Some(Box::new(move |check| body(owned, check)))
+        };
+        Some(Job::new(shape, Box::new(copy)))
+    }
+}
+
+/// Starts the body on owned inputs. It is boxed so that all that follows is compiled once for each
+/// return type, and not for each function.
+type Start<R> = Box<dyn FnOnce(KeyCheck) -> Detached<R> + Send>;
+
+impl Job {
+    fn new<R: 'static, T: 'static, E: 'static>(
+        shape: &Shape<R, T, E>,
+        mut next: Box<dyn FnMut() -> Option<Start<R>> + Send>,
+    ) -> Self {
+        let shape = shape.clone();
+        Self(Box::new(move |loading, cause| {
+            Some(reload(loading, shape.clone(), cause, guard("", &mut next).ok()??))
+        }))
+    }
+
+    fn once<R: 'static, T: 'static, E: 'static>(shape: &Shape<R, T, E>, body: Start<R>) -> Self {
+        let mut body = Some(body);
+        Self::new(shape, Box::new(move || body.take()))
     }
 }
 
@@ -110,7 +125,7 @@ fn reload<R: 'static, T: 'static, E: 'static>(
     mut loading: Loading,
     shape: Shape<R, T, E>,
     cause: Span,
-    body: impl FnOnce(KeyCheck) -> Detached<R> + Send + 'static,
+    body: Start<R>,
 ) -> Reload {
     let reload = async move {
         if loading.prepare(&shape.values, false).await.is_some() {

@@ -1,14 +1,11 @@
 //! The audit of one hit: run the body too, and compare.
 
 use std::fmt;
-use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use futures_util::FutureExt;
-
-use super::{Call, Found, Frame, Shape, Values};
+use super::{Call, Found, Frame, Values};
 use crate::audit::tell_tester;
 use crate::entry::AnyValue;
 use crate::error::Error;
@@ -18,7 +15,9 @@ use crate::tags::Kind;
 
 /// A hit whose body is about to run.
 pub(crate) struct Audited {
-    frame: Frame,
+    pub(crate) frame: Frame,
+    /// What the body gave, unless it failed.
+    pub(crate) truth: Option<Box<AnyValue>>,
     answer: Answer,
     source: &'static str,
     age: Duration,
@@ -59,24 +58,11 @@ impl Audited {
         }
         let (frame, age) = (Frame::for_audit(call)?, time.since(meta.loaded_at));
         call.function.tally.count(Counter::Audited);
-        Some(Box::new(Self { frame, answer: found.answer.clone(), source, age }))
+        Some(Box::new(Self { frame, truth: None, answer: found.answer.clone(), source, age }))
     }
 
-    pub(crate) async fn run<R, T: 'static, E, I, F: Future<Output = R>>(
-        self: Box<Self>,
-        shape: &Shape<R, T, E>,
-        body: impl FnOnce(I) -> F,
-        inputs: I,
-    ) {
-        let body = AssertUnwindSafe(self.frame.enter(async { body(inputs).await })).catch_unwind();
-        let truth = match body.await.map(shape.returns.split) {
-            Ok(Ok(value)) => (shape.returns.into_erased)(value),
-            failure => return self.frame.call.engine.discard(failure),
-        };
-        self.judge(&shape.values, truth).await;
-    }
-
-    async fn judge(&self, values: &dyn Values, truth: Box<AnyValue>) {
+    pub(crate) async fn judge(&mut self, values: &dyn Values) {
+        let Some(truth) = self.truth.take() else { return };
         let (call, entry) = (&self.frame.call, &self.answer.entry);
         self.frame.load.end();
         // What `cache_if` refuses is a failure that the type has no other way to tell.

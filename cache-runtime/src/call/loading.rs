@@ -22,7 +22,7 @@ use crate::tier::Errand;
 pub(crate) struct Frame {
     pub(crate) call: Arc<Call>,
     pub(super) load: Arc<Load>,
-    span: Span,
+    pub(crate) span: Span,
 }
 
 impl Frame {
@@ -66,9 +66,12 @@ impl Frame {
         queues
     }
 
+    pub(crate) fn context(&self) -> Context {
+        Context { load: Some(Arc::clone(&self.load)), ..self.call.context.clone() }
+    }
+
     pub(crate) fn enter<F>(&self, body: F) -> Instrumented<Within<F>> {
-        let context = Context { load: Some(Arc::clone(&self.load)), ..self.call.context.clone() };
-        Within::new(context, body).instrument(self.span.clone())
+        Within::new(self.context(), body).instrument(self.span.clone())
     }
 }
 

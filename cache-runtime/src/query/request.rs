@@ -75,7 +75,7 @@ impl Request<'_> {
             let cause = "`swr`, `none_ttl`, `jitter`, `fallback`, `bg_update`, `max_entries`, `idle`, `inherit_ttl` and `remote` do nothing without a `ttl`";
             call.fault(Phase::Key, Error::Config(cause.into()));
         }
-        read::run(call, shape, loader, |loader| loader(), detach).await
+        read::run(call, shape, loader, |loader| async { loader().await }, detach).await
     }
 
     pub(super) fn describe<F: Family, T: 'static>(&self) -> Result<Arc<Call>, Error> {

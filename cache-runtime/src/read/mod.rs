@@ -3,26 +3,24 @@
 //! [`lookup`] answers a fresh hit without waiting or allocating. All else goes to [`run`], and
 //! [`find`] is the order in which that looks.
 
+mod run;
 mod wait;
 
 use std::any::TypeId;
-use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use self::run::run;
 use self::wait::{Received, Waiter};
-use crate::background::{self, Detach};
 use crate::call::{
-    Audited, Call, Description, Found, Frame, Joined, Loading, Outcome, Plan, Purpose, Returns,
-    Shape, Values,
+    Call, Description, Found, Frame, Joined, Loading, Outcome, Plan, Purpose, Returns, Values,
 };
 use crate::engine::Handle;
-use crate::entry::{AnyValue, Entry};
+use crate::entry::AnyValue;
 use crate::error::{Error, guard};
 use crate::function::Origin;
 use crate::key::{KeyRef, KeyWriter, OwnedKey};
 use crate::load::Role;
-use crate::stats::{Counter, Phase};
 
 /// Who is calling, and on which cache.
 #[derive(Clone, Copy)]
@@ -59,10 +57,6 @@ pub(crate) fn lookup<R, T, E>(
     };
     let key = if is_written { Ok(&key) } else { Err(Error::Panicked("the key")) };
     Err(describe(Caller { cache, kind, origin }, key, returns.hides_result(), &write_plan))
-}
-
-fn copy<R, T, E>(returns: Returns<R, T, E>, entry: &Entry) -> Option<T> {
-    guard("", || (returns.copy)(entry)).ok().flatten()
 }
 
 #[inline(never)]
@@ -171,102 +165,6 @@ async fn uncached(call: &Arc<Call>) -> Frame {
     }
     call.warn_if_never_scoped();
     Frame::uncached(call).await
-}
-
-/// Answers a call that `lookup` could not. `body` makes the body's future from `inputs`, and
-/// `detach` a job that runs it in the background.
-///
-/// The box keeps the body, and all of this, out of the future of a call that hits.
-pub fn run<R, T: 'static, E, I, F: Future<Output = R>, D: Detach<I, R, T, E>>(
-    call: Arc<Call>,
-    shape: Shape<R, T, E>,
-    inputs: I,
-    body: impl FnOnce(I) -> F,
-    detach: D,
-) -> Pin<Box<impl Future<Output = R>>> {
-    Box::pin(async move {
-        // `body` may hold `self`, which must be dropped after the other arguments.
-        let body = body;
-        let inputs = inputs;
-        let returns = shape.returns;
-
-        let mut loading = match find(&call, &shape.values, detach.is_possible()).await {
-            Step::Answer(found) => {
-                if let Some(value) = copy(returns, &found.answer.entry) {
-                    let audited = Audited::begin(&call, &shape.values, &found);
-                    let work = background::work_for(&call, &found);
-                    deliver(&call, found);
-                    let refresh =
-                        work.and_then(|work| work.resume_polling(&detach, &inputs, &shape));
-                    if let Some(refresh) = refresh {
-                        refresh.start(detach, inputs, &shape);
-                    } else if let Some(audited) = audited {
-                        Box::pin(audited.run(&shape, body, inputs)).await;
-                    }
-                    return (returns.join)(Ok(value));
-                }
-                call.fault(Phase::Read, Error::Panicked("the value's `Clone`"));
-                None
-            }
-            Step::Error(error) => {
-                if let Some(error) = shape.receive(&*error) {
-                    call.function.tally.count(Counter::FailedWait);
-                    return (returns.join)(Err(error));
-                }
-                None
-            }
-            Step::Load(loading) => Some(loading),
-            Step::Uncached => None,
-        };
-
-        let (frame, mut poll_job);
-        let frame = if let Some(loading) = &mut loading {
-            poll_job = loading
-                .warm
-                .clone()
-                .and_then(|warm| background::poll_job(&call, warm, &detach, &inputs, &shape));
-            loading.start(None);
-            &loading.frame
-        } else {
-            (frame, poll_job) = (Box::pin(uncached(&call)).await, None);
-            &frame
-        };
-
-        // The result is taken apart where it arrives: an error that lived across an await could
-        // cost this future its `Send`.
-        let value = match (returns.split)(frame.enter(body(inputs)).await) {
-            Ok(value) => value,
-            Err(error) => {
-                // 6. The fallback copy.
-                let fallback = loading.as_mut().and_then(|loading| loading.fail(&shape, &error).1);
-                if let Some(found) = fallback
-                    && let Some(value) = copy(returns, &found.answer.entry)
-                {
-                    deliver(&call, found);
-                    return (returns.join)(Ok(value));
-                }
-                call.function.tally.count(if loading.is_some() {
-                    Counter::Miss
-                } else {
-                    Counter::Bypassed
-                });
-                return (returns.join)(Err(error));
-            }
-        };
-        if let Some(loading) = &mut loading {
-            // A fault of the store has been reported, and is not the caller's concern.
-            let _ = loading.succeed(&shape.values, (returns.erase)(&value)).await;
-            if let Some(job) = poll_job.take() {
-                job.register();
-            }
-        } else {
-            call.function.tally.count(Counter::Bypassed);
-            if call.is_uncached_refresh() {
-                let _reported = Box::pin(call.invalidate().landed()).await;
-            }
-        }
-        (returns.join)(Ok(value))
-    })
 }
 
 /// Stores `value` as the result of a load that began just now, and so wins over those in flight.
