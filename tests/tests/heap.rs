@@ -1,5 +1,6 @@
 //! What the cache allocates.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use behaviour_tests::{heap, paused, paused_with, wait};
@@ -80,4 +81,69 @@ fn a_million_invalidations_take_bounded_memory_and_cost_other_entries_no_hits() 
         assert!(books.peak < 3 << 20, "{books:?}");
         assert_eq!((total.miss, total.local, total.scope), (100, 200, 100));
     });
+}
+
+/// Fills a cache of 4 MiB several times over with this value, and checks what it then really holds.
+macro_rules! assert_bounded {
+    ($type:ty = $value:expr) => {{
+        #[cached_query(ttl = "1h")]
+        async fn read(_id: u32) -> $type {
+            $value
+        }
+        const BUDGET: isize = 4 << 20;
+        paused_with(Cache::builder().max_bytes(BUDGET.cast_unsigned()), async |cache| {
+            let fill = async {
+                for id in 0.. {
+                    read(id).await;
+                    if id % 64 == 0 && cache.stats().total.evicted > cache.len() as u64 {
+                        return;
+                    }
+                }
+            };
+            let live = heap::measure(fill).await.live;
+            assert!((BUDGET / 2..2 * BUDGET).contains(&live), "{}: {live}", stringify!($type));
+            assert_eq!(cache.stats().total.errors, 0);
+        });
+    }};
+}
+
+#[test]
+fn max_bytes_bounds_the_heap_of_json() {
+    assert_bounded!(serde_json::Value = serde_json::json!({ "id": 7, "name": "Ada" }));
+    assert_bounded!(
+        serde_json::Value =
+            (0..20).map(|id| serde_json::json!({ "id": id, "tags": ["a"] })).collect()
+    );
+}
+
+#[test]
+fn max_bytes_bounds_the_heap_of_rows_without_serde() {
+    #[derive(Clone, Debug)]
+    #[expect(dead_code)]
+    struct Row {
+        id: u64,
+        name: String,
+    }
+    fn rows(count: u64) -> Vec<Row> {
+        (0..count).map(|id| Row { id, name: format!("the name of row {id}") }).collect()
+    }
+    assert_bounded!(Vec<Row> = rows(100));
+    assert_bounded!(Option<Arc<Vec<Row>>> = Some(Arc::new(rows(1000))));
+    assert_bounded!(HashMap<u64, Row> = rows(50).into_iter().map(|row| (row.id, row)).collect());
+}
+
+#[test]
+fn max_bytes_bounds_the_heap_of_rows_that_are_mostly_empty() {
+    #[derive(Clone, Default, serde::Serialize)]
+    struct Row {
+        id: u64,
+        notes: [Option<String>; 6],
+    }
+    #[derive(Clone, serde::Serialize)]
+    struct Page {
+        rows: Vec<Row>,
+    }
+    assert_bounded!(Vec<Row> = vec![Row::default(); 50]);
+    assert_bounded!(Page = Page { rows: vec![Row::default(); 50] });
+    assert_bounded!(HashMap<u64, Row> = (0..50).map(|id| (id, Row::default())).collect());
 }

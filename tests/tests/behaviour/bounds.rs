@@ -51,7 +51,7 @@ fn a_large_value_makes_room_for_itself_and_a_larger_one_is_refused() {
 }
 
 #[test]
-fn a_value_weighs_what_weigh_says_else_its_serialized_size_else_its_size_of() {
+fn a_value_weighs_what_weigh_says_or_else_the_heap_that_can_be_seen() {
     #[derive(Clone)]
     struct Opaque(#[expect(dead_code)] Vec<u8>);
     macro_rules! weight {
@@ -74,6 +74,72 @@ fn a_value_weighs_what_weigh_says_else_its_serialized_size_else_its_size_of() {
         assert_eq!(weight!(Opaque = Opaque(vec![0; 10_000])), 0);
         assert_eq!(weight!(Vec<u32> = vec![0; 10_000], weigh = |all| all.len() * 7), 7);
         assert_eq!(weight!(u8 = 0, weigh = |_| usize::MAX), 0);
+    });
+}
+
+#[test]
+fn debug_shows_the_heap_of_a_row_without_serde() {
+    #[derive(Clone, Debug)]
+    struct Row(#[expect(dead_code)] u64, #[expect(dead_code)] String);
+    #[cached_query(ttl = "1m")]
+    async fn row() -> Row {
+        Row(7, "x".repeat(100_000))
+    }
+    paused(async |cache| {
+        row().await;
+        assert!((100_000..101_000).contains(&cache.bytes()), "{}", cache.bytes());
+        assert_eq!(cache.stats().total.errors, 0);
+    });
+}
+
+#[test]
+fn heap_that_nothing_can_see_is_reported_once_and_a_type_without_heap_never() {
+    #[derive(Clone)]
+    struct Opaque(#[expect(dead_code)] String);
+    #[derive(Clone)]
+    struct Plain(#[expect(dead_code)] [u64; 4]);
+    #[cached_query(ttl = "1m")]
+    async fn opaque(id: u8) -> Vec<Opaque> {
+        vec![Opaque(id.to_string())]
+    }
+    #[cached_query(ttl = "1m")]
+    async fn plain(id: u64) -> Vec<Plain> {
+        vec![Plain([id; 4])]
+    }
+    paused(async |cache| {
+        let mut events = cache.subscribe();
+        (plain(1).await, opaque(1).await, opaque(2).await);
+        assert_faults!(events, [(Phase::Write, Error::NotWeighable)]);
+        assert_eq!(cache.len(), 3);
+    });
+}
+
+#[test]
+fn weighing_ends_for_a_cyclic_value_and_for_an_endless_one() {
+    #[derive(Clone, Debug)]
+    struct Cyclic(Arc<std::sync::OnceLock<Cyclic>>);
+    #[derive(Clone)]
+    struct Endless(String);
+    impl serde::Serialize for Endless {
+        fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+            serializer.collect_seq(std::iter::repeat(&self.0))
+        }
+    }
+    #[cached_query(ttl = "1m")]
+    async fn cyclic() -> Cyclic {
+        let node = Cyclic(Arc::default());
+        node.0.get_or_init(|| node.clone());
+        node
+    }
+    #[cached_query(ttl = "1m")]
+    async fn endless() -> Endless {
+        Endless(String::new())
+    }
+    paused_with(Cache::builder().max_entry_bytes(100_000), async |cache| {
+        let mut events = cache.subscribe();
+        (cyclic().await, endless().await);
+        assert_faults!(events, [(Phase::Write, Error::TooLarge { .. })]);
+        assert_eq!(cache.len(), 1);
     });
 }
 

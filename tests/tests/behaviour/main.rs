@@ -5,7 +5,9 @@
 mod audit;
 mod bounds;
 mod concurrency;
+mod eviction;
 mod function_api;
+mod inherit_ttl;
 mod invalidation;
 mod keys;
 mod lifetimes;

@@ -41,6 +41,34 @@ total         5      75.0%      1      2     1         1       1";
 }
 
 #[test]
+fn usage_tells_what_each_function_holds_and_saves() {
+    paused(async |cache| {
+        let db = Db::slow(1);
+        user(&db, "a").await.unwrap();
+        db.set_delay(secs(3));
+        for email in ["b", "a", "a", "b"] {
+            user(&db, email).await.unwrap();
+        }
+        let (stats, bytes) = (cache.stats(), cache.bytes());
+        let usage = stats.usage["user"];
+        assert_eq!(
+            (usage.entries, usage.bytes, usage.load_time, usage.time_saved),
+            (2, bytes, secs(4), secs(6))
+        );
+        let table = format!(
+            "\
+function  calls  hit ratio  local  miss  update  entries  bytes  load_time  time_saved
+user          5      60.0%      3     2       2        2  {bytes:5}       4.0s        6.0s
+total         5      60.0%      3     2       2        2  {bytes:5}       4.0s        6.0s"
+        );
+        assert_eq!(stats.to_string(), table);
+        cache.clear().await.unwrap();
+        let usage = cache.stats().usage["user"];
+        assert_eq!((usage.entries, usage.bytes, usage.load_time), (0, 0, secs(4)));
+    });
+}
+
+#[test]
 fn a_function_goes_by_its_path_without_type_parameters() {
     struct Repo<T>(T);
     impl<T> Repo<T> {
@@ -238,6 +266,9 @@ fn metrics_have_the_counters_the_load_time_and_the_size() {
                 r#"cache_local_total{function="user"} 2"#,
                 r#"cache_miss_total{function="user"} 1"#,
                 r#"cache_load_seconds_sum{function="user"} 2"#,
+                r#"cache_usage_entries{function="user"} 1"#,
+                r#"cache_usage_load_time_seconds{function="user"} 2"#,
+                r#"cache_usage_time_saved_seconds{function="user"} 4"#,
                 "cache_entries 1",
                 &format!("cache_bytes {}", cache.bytes()),
             ] {

@@ -1,0 +1,88 @@
+//! `inherit_ttl`: a value ends with the first of the cached values that it was built from.
+
+use behaviour_tests::{Db, paused, secs, wait};
+use cache_runtime::{cached_query, peek, scope};
+
+#[cached_query(ttl = "10s", swr = "1m", skip(db))]
+async fn row(db: &Db) -> u64 {
+    db.read().await
+}
+
+#[cached_query(ttl = "1h", inherit_ttl, skip(db))]
+async fn page(db: &Db) -> u64 {
+    row(db).await
+}
+
+/// Checks that the value of `call` is cached for this many more seconds, and no longer.
+async fn assert_lasts<F: Future>(seconds: f64, call: impl Fn() -> F) {
+    wait(seconds - 0.1).await;
+    assert!(peek(call()).await.is_some(), "it ended early");
+    wait(0.2).await;
+    assert!(peek(call()).await.is_none(), "it lasts");
+}
+
+#[test]
+fn a_value_ends_with_a_nested_load_or_hit() {
+    for age in [0.0, 6.0] {
+        paused(async |_| {
+            let db = Db::new();
+            if age > 0.0 {
+                row(&db).await;
+                wait(age).await;
+            }
+            page(&db).await;
+            assert_lasts(10.0 - age, || page(&db)).await;
+        });
+    }
+}
+
+#[test]
+fn a_value_that_is_built_from_a_stale_one_is_not_kept() {
+    paused(async |_| {
+        let db = Db::new();
+        row(&db).await;
+        db.write();
+        wait(11.0).await;
+        assert_eq!(page(&db).await, 0);
+        wait(0.1).await;
+        assert_eq!(page(&db).await, 1);
+    });
+}
+
+#[test]
+fn the_end_passes_through_functions_that_have_no_lifetime_or_a_longer_one() {
+    #[cached_query(skip(db))]
+    async fn per_request(db: &Db) -> u64 {
+        row(db).await
+    }
+    #[cached_query(ttl = "1h", inherit_ttl, skip(db))]
+    async fn over_request(db: &Db) -> u64 {
+        per_request(db).await
+    }
+    #[cached_query(ttl = "2h", inherit_ttl, skip(db))]
+    async fn over_page(db: &Db) -> u64 {
+        page(db).await
+    }
+    paused(async |_| {
+        let db = Db::new();
+        scope(async { (per_request(&db).await, over_request(&db).await) }).await;
+        assert_lasts(10.0, || over_request(&db)).await;
+    });
+    paused(async |_| {
+        let db = Db::new();
+        (page(&db).await, over_page(&db).await);
+        assert_lasts(10.0, || over_page(&db)).await;
+    });
+}
+
+#[test]
+fn a_shorter_ttl_of_its_own_holds_and_without_the_option_ages_add_up() {
+    paused(async |cache| {
+        let db = Db::new();
+        let short = || cache.query("short").ttl(secs(3)).inherit_ttl().get_or_load(|| row(&db));
+        let plain = || cache.query("plain").ttl(secs(30)).get_or_load(|| row(&db));
+        (short().await, plain().await);
+        assert_lasts(3.0, short).await;
+        assert_lasts(26.9, plain).await;
+    });
+}
