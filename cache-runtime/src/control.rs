@@ -23,9 +23,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::context::Context;
+use crate::engine::load::{Load, Role};
+use crate::invalidation::{Kind, Label, Mark};
 use crate::key::Key;
-use crate::load::{Load, Role};
-use crate::tags::{Kind, Label, Mark};
 
 fn innermost() -> Option<Arc<Load>> {
     Context::with(|context| context.load.clone())?

@@ -66,43 +66,28 @@
 #![expect(clippy::inline_always, reason = "on the hit path, where each use was measured")]
 #![cfg_attr(docsrs, feature(doc_cfg))]
 
-// Plain values.
-mod audit;
-mod clock;
-mod compare;
-mod error;
+// A module imports only from the groups above its own.
+mod base;
+
 mod key;
-mod rules;
-mod sync;
+mod options;
 
-// Parts that know nothing of each other.
-mod flights;
-mod limit;
+mod invalidation;
 mod memory;
-mod scope;
+mod singleflight;
 mod stats;
-mod tags;
-mod tasks;
 
-// What a call works with.
-mod context;
-mod engine;
 mod entry;
-mod function;
-mod load;
-mod tier;
-mod transaction;
 
-// What a call does.
-mod background;
+mod engine;
+
+mod context;
+
 mod call;
 pub mod control;
-mod modes;
-mod read;
 
-// Entry points.
 #[doc(hidden)]
-#[path = "private/mod.rs"]
+#[path = "macro_support/mod.rs"]
 pub mod __private;
 mod cache;
 pub mod query;
@@ -120,9 +105,11 @@ pub use cache_macros::cache_proxy;
 #[doc = include_str!("../doc/cached_query.md")]
 pub use cache_macros::cached_query;
 
+pub use self::base::error::{Error, KeyError};
 pub use self::cache::{Cache, CacheBuilder, EntryInfo};
-pub use self::error::{Error, KeyError};
+pub use self::context::modes::{
+    bypass, invalidate, peek, propagate, refresh, scope, spawn, transaction,
+};
 pub use self::key::Key;
-pub use self::modes::{bypass, invalidate, peek, propagate, refresh, scope, spawn, transaction};
 pub use self::query::Policy;
 pub use self::stats::{Counters, Event, Phase, Stats, Usage};

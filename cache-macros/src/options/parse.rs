@@ -148,7 +148,7 @@ impl Value<'_> {
             "none_ttl" => options.none_ttl = self.given(self.time()?),
             "jitter" => options.jitter = self.given(self.flag()?),
             "max_entries" => {
-                options.max_entries = self.given(self.count("nothing could ever be stored")?)
+                options.max_entries = self.given(self.count("nothing could ever be stored")?);
             }
             "idle" => options.idle = self.given(self.time()?),
             "inherit_ttl" => options.inherit_ttl = self.given(self.flag()?),
@@ -159,7 +159,7 @@ impl Value<'_> {
                 options.bg_update = self.given(self.settings(&["delay", "period", "idle"])?);
             }
             "concurrency" => {
-                options.concurrency = self.given(self.count("no body could ever run")?)
+                options.concurrency = self.given(self.count("no body could ever run")?);
             }
             "max_wait" => options.max_wait = self.given(self.time()?),
             "cache_if" => options.cache_if = self.given(self.code()?),

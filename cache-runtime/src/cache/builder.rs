@@ -4,9 +4,9 @@ use std::fmt;
 use std::time::{Duration, Instant};
 
 use super::Cache;
-use crate::audit::Audit;
-use crate::clock::Clock;
+use crate::base::clock::Clock;
 use crate::engine::{Handle, MakeTier, Settings};
+use crate::options::audit::Audit;
 
 /// A period of zero would keep a core busy.
 const MIN_PERIOD: Duration = Duration::from_millis(1);

@@ -3,10 +3,10 @@
 use std::fmt;
 use std::time::Duration;
 
-use crate::clock::Now;
+use crate::base::clock::Now;
 use crate::entry::{Meta, Route};
+use crate::invalidation::Kind;
 use crate::key::Key;
-use crate::tags::Kind;
 
 /// An entry in memory, without its arguments and its value.
 /// See [`Cache::invalidate_where`](crate::Cache::invalidate_where).

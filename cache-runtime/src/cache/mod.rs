@@ -9,12 +9,12 @@ use tokio::sync::broadcast;
 
 pub use self::builder::CacheBuilder;
 pub use self::info::EntryInfo;
+use crate::base::error::{Error, guard};
+use crate::context::transaction;
 use crate::context::{Context, Within};
 use crate::engine::{Handle, Landings, Target};
-use crate::error::{Error, guard};
+use crate::invalidation::{Kind, Label};
 use crate::stats::{Event, Stats};
-use crate::tags::{Kind, Label};
-use crate::transaction;
 
 /// One budget of memory, one set of statistics and at most one remote store, shared by any number
 /// of functions. Clones are cheap, and refer to the same cache.

@@ -6,12 +6,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::{Call, Found, Frame, Values};
-use crate::audit::tell_tester;
+use crate::base::error::Error;
+use crate::engine::load::{Answer, Load, Role};
 use crate::entry::AnyValue;
-use crate::error::Error;
-use crate::load::{Answer, Load, Role};
+use crate::invalidation::Kind;
+use crate::options::audit::tell_tester;
 use crate::stats::{Counter, Phase};
-use crate::tags::Kind;
 
 /// A hit whose body is about to run.
 pub(crate) struct Audited {

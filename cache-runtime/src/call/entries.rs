@@ -5,15 +5,15 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::{Call, Values};
-use crate::clock::{AtomicTime, Now, Time};
+use crate::base::clock::{AtomicTime, Now, Time};
+use crate::base::error::Error;
 use crate::engine::DEFAULT_MAX_BYTES;
+use crate::engine::load::{Load, Role};
+use crate::entry::function::Windows;
 use crate::entry::{AnyValue, Extra, Meta, NewMeta, Warm};
-use crate::error::Error;
-use crate::function::Windows;
-use crate::load::{Load, Role};
+use crate::invalidation::Mark;
 use crate::memory::{BYTES_PER_ENTRY, Membership, Scale, Unseen};
 use crate::stats::Phase;
-use crate::tags::Mark;
 
 /// The bytes that a label takes beside its text.
 const BYTES_PER_LABEL: usize = 88;

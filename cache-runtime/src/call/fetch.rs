@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use super::entries::{Draft, Life, weight_of};
 use super::{Found, Frame, Loading, Purpose, Values};
-use crate::error::Error;
-use crate::flights::Ticket;
-use crate::load::{Answer, Ending};
+use crate::base::error::Error;
+use crate::engine::load::{Answer, Ending};
+use crate::engine::tier::{Codec, Fetched, Reach, Wish};
+use crate::singleflight::flights::Ticket;
 use crate::stats::{Counter, Phase};
-use crate::tier::{Codec, Fetched, Reach, Wish};
 
 impl Loading {
     /// Answers from the store, or else gets ready to write to it.

@@ -7,12 +7,12 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::reader::{Found, Reader};
+use crate::base::error::guard;
 use crate::context::Context;
+use crate::engine::load::Answer;
 use crate::engine::{Engine, Handle};
 use crate::entry::Entry;
-use crate::error::guard;
 use crate::key::KeyRef;
-use crate::load::Answer;
 use crate::memory::Flags;
 use crate::stats::Counter;
 

@@ -9,14 +9,14 @@ use tracing::level_filters::LevelFilter;
 use tracing::{Span, info_span};
 
 use super::{Call, Found, Values};
+use crate::base::error::Error;
 use crate::context::{Context, Within};
+use crate::engine::load::{Answer, Ending, Load, Role};
+use crate::engine::tier::Errand;
 use crate::entry::Warm;
-use crate::error::Error;
-use crate::flights::{self, Ticket, Waiting};
 use crate::key::OwnedKey;
-use crate::load::{Answer, Ending, Load, Role};
+use crate::singleflight::flights::{self, Ticket, Waiting};
 use crate::stats::Counter;
-use crate::tier::Errand;
 
 /// What a body runs in, cached or not: the load that `control` acts on, and that holds its permit.
 pub(crate) struct Frame {

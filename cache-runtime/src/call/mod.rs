@@ -1,13 +1,18 @@
 //! One call that was not a plain hit: what it is, and the steps that it can take.
 
 mod audit;
+pub(crate) mod background;
 mod entries;
 mod fetch;
 mod hit;
 mod loading;
+mod lookup;
 mod publish;
 mod reader;
+mod run;
+mod search;
 mod shape;
+mod wait;
 
 use std::any::TypeId;
 use std::collections::BTreeSet;
@@ -22,25 +27,30 @@ pub(crate) use self::audit::Audited;
 #[cfg(feature = "http")]
 pub(crate) use self::hit::{entry_in_context, hit_in_context};
 pub(crate) use self::loading::{Frame, Joined, Loading, Purpose};
+pub(crate) use self::lookup::{Caller, describe, lookup};
 pub(crate) use self::publish::Verdict;
 pub(crate) use self::reader::Found;
 use self::reader::Reader;
+pub use self::run::run;
+pub(crate) use self::search::store;
+#[cfg(feature = "http")]
+pub(crate) use self::search::{deliver, inspect_remote};
 pub(crate) use self::shape::{Hook, Values};
 pub use self::shape::{Returns, Shape, SharedError};
+use crate::base::error::Error;
 use crate::context::Context;
+use crate::context::transaction;
+use crate::engine::load::{Flights, Load, Role};
+use crate::engine::tier::{Landing, Reach};
 use crate::engine::{Engine, Handle, Landings, Target};
+use crate::entry::function::{Function, Origin, Siblings};
 use crate::entry::{Entry, Route};
-use crate::error::Error;
-use crate::function::{Function, Origin, Siblings};
+use crate::invalidation::{Kind, Label, Mark};
 use crate::key::OwnedKey;
-use crate::limit::Limit;
-use crate::load::{Flights, Load, Role};
 use crate::memory::Quota;
-use crate::rules::Rules;
+use crate::options::rules::Rules;
+use crate::singleflight::limit::Limit;
 use crate::stats::{Counter, Phase};
-use crate::tags::{Kind, Label, Mark};
-use crate::tier::{Landing, Reach};
-use crate::transaction;
 
 /// The options of a call that are worked out only when it is not a hit.
 #[doc(hidden)]

@@ -5,14 +5,14 @@ use std::time::Duration;
 
 use super::entries::{Draft, Life, weight_of};
 use super::{Call, Found, Loading, Outcome, Purpose, Shape, Values};
-use crate::clock::{Now, Time, Timeline};
+use crate::base::clock::{Now, Time, Timeline};
+use crate::base::error::Error;
+use crate::engine::load::{Answer, Ending};
+use crate::engine::tier::{Landing, Reach, Written};
 use crate::entry::{AnyValue, Entry};
-use crate::error::Error;
-use crate::load::{Answer, Ending};
 use crate::memory::{Arrival, Displaced, Member};
-use crate::rules::PROVISIONAL_TTL;
+use crate::options::rules::PROVISIONAL_TTL;
 use crate::stats::{Counter, Phase};
-use crate::tier::{Landing, Reach, Written};
 
 /// What an `Err` means for the key's old value.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use crate::context::Context;
 use crate::engine::Engine;
+use crate::engine::load::{Answer, Load};
 use crate::entry::Meta;
 use crate::key::KeyRef;
-use crate::load::{Answer, Load};
-use crate::rules::Rules;
+use crate::options::rules::Rules;
 use crate::stats::Counter;
 
 /// An answer, and how it came about.

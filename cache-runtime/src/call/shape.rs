@@ -7,13 +7,13 @@ use std::sync::Arc;
 
 use super::hit::hit;
 use super::publish::Verdict;
-use crate::compare::Comparer;
+use crate::base::error::{Error, guard};
 use crate::engine::Handle;
+use crate::engine::tier::Codec;
 use crate::entry::{AnyValue, Entry, Meta};
-use crate::error::{Error, guard};
 use crate::key::KeyRef;
 use crate::memory::Scale;
-use crate::tier::Codec;
+use crate::options::compare::Comparer;
 
 /// How a return type `R` holds a value `T` or an error `E`.
 pub struct Returns<R, T, E> {

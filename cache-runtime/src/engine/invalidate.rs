@@ -4,13 +4,13 @@ use std::any::TypeId;
 use std::sync::Arc;
 
 use super::Engine;
+use crate::base::error::Error;
+use crate::engine::tier::{Landing, Reach};
+use crate::entry::function::Siblings;
 use crate::entry::{Entry, Meta};
-use crate::error::Error;
-use crate::function::Siblings;
+use crate::invalidation::{Epoch, KeepStamps, Kind, Label};
 use crate::key::{KeyRef, KeyWords, OwnedKey};
 use crate::memory::Displaced;
-use crate::tags::{Epoch, KeepStamps, Kind, Label};
-use crate::tier::{Landing, Reach};
 
 /// Up to this many entries are freed by `clear` itself, and more on another thread.
 const FREED_INLINE: usize = 1024;

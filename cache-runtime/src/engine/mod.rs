@@ -1,9 +1,11 @@
 //! The state of one cache, which its handles, calls and background tasks share.
 
 mod invalidate;
+pub(crate) mod load;
 mod open_writes;
 mod quotas;
 mod sweep;
+pub(crate) mod tier;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -19,19 +21,19 @@ pub(crate) use self::open_writes::Deferred;
 use self::open_writes::OpenWrites;
 use self::quotas::Quotas;
 use self::sweep::Sweeps;
-use crate::audit::Audit;
-use crate::clock::{self, Clock, Now};
+use crate::base::clock::{self, Clock, Now};
+use crate::base::error::{Error, guard};
+use crate::base::sync::cores;
+use crate::base::tasks::Tasks;
+use crate::engine::load::{Answer, Flights};
+use crate::engine::tier::{Services, Tier};
+use crate::entry::function::Functions;
 use crate::entry::{Entry, Meta};
-use crate::error::{Error, guard};
-use crate::function::Functions;
+use crate::invalidation::Tags;
 use crate::key::KeyRef;
-use crate::load::{Answer, Flights};
 use crate::memory::{Budget, Displaced, Flags, Gone, Memory};
+use crate::options::audit::Audit;
 use crate::stats::{Counter, Event, Phase, Recorder, Stats};
-use crate::sync::cores;
-use crate::tags::Tags;
-use crate::tasks::Tasks;
-use crate::tier::{Services, Tier};
 
 /// Loads that may run in the background at once.
 const MAX_BACKGROUND_LOADS: usize = 1024;
@@ -230,8 +232,9 @@ impl Engine {
         };
         let stopped = futures_util::future::join_all(self.tasks.stop());
         // A task on a runtime that nobody is driving never gets to end.
-        crate::clock::unless(crate::clock::sleep(Duration::from_secs(1)), stopped).await;
-        self.tags.invalidate(&crate::tags::Label::all());
+        crate::base::clock::unless(crate::base::clock::sleep(Duration::from_secs(1)), stopped)
+            .await;
+        self.tags.invalidate(&crate::invalidation::Label::all());
         self.memory.take_all().for_each(|entry| self.discard(entry));
         self.tags.purge();
         self.export_metrics();

@@ -8,8 +8,8 @@ use std::sync::{Arc, Weak};
 use ahash::HashSet;
 
 use super::Target;
+use crate::base::sync::Mutex;
 use crate::entry::Meta;
-use crate::sync::Mutex;
 
 /// What one transaction will invalidate in one cache.
 pub(crate) type Deferred = Mutex<HashSet<Target>>;

@@ -5,10 +5,10 @@ use std::sync::{Arc, Weak};
 use ahash::HashMap;
 
 use super::Engine;
+use crate::base::sync::Mutex;
 use crate::entry::Entry;
-use crate::function::Function;
+use crate::entry::function::Function;
 use crate::memory::{Displaced, Member, Quota};
-use crate::sync::Mutex;
 
 /// A quota lives as long as its entries and calls. It goes by the number of the function's name, by
 /// the closure if it is a memoized one, and by its size.

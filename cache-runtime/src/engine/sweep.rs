@@ -10,12 +10,12 @@ use tokio::runtime::{self, Handle};
 use tokio::sync::Notify;
 
 use super::Engine;
-use crate::clock::{Now, Time, sleep, unless};
+use crate::base::clock::{Now, Time, sleep, unless};
+use crate::base::sync::ReadMostly;
+use crate::base::tasks::Post;
 use crate::entry::{Entry, Meta};
 use crate::memory::{Applied, Cursor, Due, Fate};
 use crate::stats::Exporter;
-use crate::sync::ReadMostly;
-use crate::tasks::Post;
 
 /// Invalidated entries can only be found by looking at all. This many are looked at per period,
 /// on average.

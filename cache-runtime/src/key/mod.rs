@@ -17,7 +17,7 @@ use sha2::{Digest, Sha256};
 use self::walk::Walk;
 pub use self::weigh::serialized_size;
 use self::words::Words;
-use crate::error::{KeyError, guard};
+use crate::base::error::{KeyError, guard};
 
 /// Seeded at random, so that nobody can choose arguments that collide.
 pub(crate) static HASHER: Lazy<ahash::RandomState> = Lazy::new(ahash::RandomState::new);

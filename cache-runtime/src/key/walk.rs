@@ -10,7 +10,7 @@ use std::io::Write;
 
 use serde::ser::{self, Serialize};
 
-use crate::error::KeyError;
+use crate::base::error::KeyError;
 
 type Done = Result<(), KeyError>;
 

@@ -3,7 +3,7 @@
 use serde::Serialize;
 
 use super::walk::{Sink, Tag, Walk};
-use crate::error::KeyError;
+use crate::base::error::KeyError;
 
 /// The bytes that `value` takes in a compact binary format: numbers at their full width, and
 /// eight more for the length of each string and collection.

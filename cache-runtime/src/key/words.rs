@@ -6,7 +6,7 @@
 use arrayvec::ArrayVec;
 
 use super::walk::{Sink, Tag};
-use crate::error::KeyError;
+use crate::base::error::KeyError;
 
 /// Added to the tag of a number that needs the next word.
 const WIDE: u64 = 0x80;

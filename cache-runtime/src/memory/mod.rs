@@ -22,8 +22,8 @@ use self::shard::Shard;
 pub(crate) use self::shard::{Applied, Arrival, Due, Fate, Gone, Held};
 pub use self::weight::Scale;
 pub(crate) use self::weight::Unseen;
-use crate::clock::Time;
-use crate::sync::{ReadMostly, cores};
+use crate::base::clock::Time;
+use crate::base::sync::{ReadMostly, cores};
 
 /// What the store's own structures take for one entry.
 pub(crate) const BYTES_PER_ENTRY: usize = 72;

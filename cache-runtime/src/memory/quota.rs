@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, Weak};
 
-use crate::sync::Mutex;
+use crate::base::sync::Mutex;
 
 /// An entry that may be under a quota.
 pub(crate) trait Member {

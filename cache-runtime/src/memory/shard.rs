@@ -9,7 +9,7 @@ use hashbrown::HashTable;
 use super::eviction::{Eviction, Standing};
 use super::place::Resident;
 use super::slots::{Index, Slots};
-use crate::clock::{RoughTime, Time};
+use crate::base::clock::{RoughTime, Time};
 
 /// Slots that share one deadline, so that a sweep with nothing to do looks at few.
 const CHUNK: usize = 64;

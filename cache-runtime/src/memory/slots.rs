@@ -3,7 +3,7 @@
 
 use std::ops::Range;
 
-use crate::clock::{RoughTime, Time};
+use crate::base::clock::{RoughTime, Time};
 
 pub(super) type Index = u32;
 const NONE: Index = (1 << 24) - 1;

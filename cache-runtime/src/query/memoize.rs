@@ -12,10 +12,10 @@ use super::policy::{Policy, Settings};
 use super::request::{Family, Request, cloning};
 use super::typed::{self, AnyError, ErrorOptions, ValueOptions};
 use crate::Cache;
+use crate::base::error::Error;
 use crate::call::{Returns, Shape};
-use crate::error::Error;
 use crate::key::{KeyWriter, Parts};
-use crate::limit::Limit;
+use crate::singleflight::limit::Limit;
 use crate::stats::Phase;
 
 fn unique() -> u64 {

@@ -16,4 +16,4 @@ pub use self::typed::{
     AnyError, AnyValue, Background, ErrorOptions, ForError, ForValue, Foreground, ValueOptions,
 };
 pub use crate::key::serialized_size;
-pub use crate::rules::BgUpdate;
+pub use crate::options::rules::BgUpdate;

@@ -6,9 +6,9 @@ use std::sync::Arc;
 
 use super::typed::{AnyError, AnyValue, Foreground};
 use crate::call::Plan;
-use crate::limit::Limit;
-use crate::rules::Rules;
-use crate::tags::{Kind, Label};
+use crate::invalidation::{Kind, Label};
+use crate::options::rules::Rules;
+use crate::singleflight::limit::Limit;
 
 /// The options that do not depend on a type.
 #[derive(Clone, Debug)]
@@ -319,7 +319,7 @@ macro_rules! options {
                     T: serde::Serialize + serde::de::DeserializeOwned + Send + Sync + 'static,
                 {
                     self.set_for_value(|it| {
-                        it.codec = Some($crate::tier::Codec::of::<T>());
+                        it.codec = Some($crate::engine::tier::Codec::of::<T>());
                         it.comparer.digest = Some(|value| $crate::key::fingerprint(value).ok());
                         it.estimate = Some(|value, scale| scale.add_serialized(value));
                     })

@@ -5,13 +5,13 @@ use std::sync::Arc;
 
 use super::policy::Settings;
 use crate::Cache;
-use crate::background::{Cloning, Detach, Detached, KeyCheck};
+use crate::base::error::Error;
+use crate::call::background::{Cloning, Detach, Detached, KeyCheck};
+use crate::call::{self, Caller};
 use crate::call::{Call, Shape};
 use crate::engine::Target;
-use crate::error::Error;
-use crate::function::{Origin, Siblings};
+use crate::entry::function::{Origin, Siblings};
 use crate::key::{Key, KeyWords, KeyWriter, Parts};
-use crate::read::{self, Caller};
 use crate::stats::Phase;
 
 /// Calls in different families never share an entry.
@@ -61,7 +61,7 @@ impl Request<'_> {
         detach: impl Detach<L, R, T, E>,
     ) -> R {
         let returns = shape.returns;
-        let call = match read::lookup(
+        let call = match call::lookup(
             self.caller::<F, T>(),
             returns,
             |key| self.write_key(key),
@@ -75,12 +75,12 @@ impl Request<'_> {
             let cause = "`swr`, `none_ttl`, `jitter`, `fallback`, `bg_update`, `max_entries`, `idle`, `inherit_ttl` and `remote` do nothing without a `ttl`";
             call.fault(Phase::Key, Error::Config(cause.into()));
         }
-        read::run(call, shape, loader, |loader| async { loader().await }, detach).await
+        call::run(call, shape, loader, |loader| async { loader().await }, detach).await
     }
 
     pub(super) fn describe<F: Family, T: 'static>(&self) -> Result<Arc<Call>, Error> {
         let key = self.encoded_key()?;
-        Ok(read::describe(self.caller::<F, T>(), Ok(&key), false, &|plan| {
+        Ok(call::describe(self.caller::<F, T>(), Ok(&key), false, &|plan| {
             self.settings.write_plan(plan);
         }))
     }

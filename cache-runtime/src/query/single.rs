@@ -8,12 +8,12 @@ use serde::Serialize;
 use super::policy::{Policy, Settings, options};
 use super::request::{Family, Request, cloning};
 use super::typed::{self, AnyError, AnyValue, Background, ErrorOptions, Foreground, ValueOptions};
-use crate::background::{Detach, Never};
+use crate::base::error::Error;
 use crate::call::Returns;
-use crate::error::Error;
+use crate::call::background::{Detach, Never};
 use crate::key::Parts;
 use crate::stats::Counter;
-use crate::{Cache, peek, read};
+use crate::{Cache, call, peek};
 
 enum Queries {}
 
@@ -140,7 +140,7 @@ impl<M, V, E> Query<M, V, E> {
         let (Policy { settings, value: options, .. }, subject) = (self.policy, self.subject);
         let shape = typed::shape(Returns::plain(), options, AnyError);
         let call = subject.request(&settings).describe::<Queries, T>()?;
-        read::store(&call, &shape.values, &value).await
+        call::store(&call, &shape.values, &value).await
     }
 
     /// Drops the key's values, of whatever type, from every tier.

@@ -1,9 +1,9 @@
 //! The type parameters of a policy, which let the compiler check its callbacks and its loaders.
 
 use crate::call::{Hook, Returns, Shape};
-use crate::compare::Comparer;
+use crate::engine::tier::Codec;
 use crate::memory::Scale;
-use crate::tier::Codec;
+use crate::options::compare::Comparer;
 
 /// No option needs the background, so a loader may borrow.
 #[derive(Clone, Copy, Debug)]

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use crate::error::Error;
+use crate::base::error::Error;
 
 /// Errors in a row that open the breaker. A timeout opens it at once.
 const MAX_ERRORS: u64 = 3;

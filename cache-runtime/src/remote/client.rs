@@ -11,12 +11,12 @@ use super::names::Keys;
 use super::operation::{Operation, bounded, operation};
 use super::outbox::{Notice, Outbox};
 use super::{Store, StoreError, StoreSettings, names};
-use crate::clock::sleep;
-use crate::error::Error;
+use crate::base::clock::sleep;
+use crate::base::error::Error;
+use crate::base::tasks::Post;
+use crate::engine::tier::{Landing, Reach, Services};
+use crate::invalidation::{Kind, Label, Mark, Record};
 use crate::stats::{Phase, Tally};
-use crate::tags::{Kind, Label, Mark, Record};
-use crate::tasks::Post;
-use crate::tier::{Landing, Reach, Services};
 
 /// Labels in one operation, so that a large invalidation blocks the store for no long time.
 const MAX_BATCH: usize = 512;

@@ -11,10 +11,10 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::bounded;
+use crate::base::error::{Error, guard};
+use crate::engine::tier::{Codec, Differs, Encoded};
 use crate::entry::Entry;
-use crate::error::{Error, guard};
 use crate::key::fingerprint;
-use crate::tier::{Codec, Differs, Encoded};
 
 const BINCODE: u8 = 1;
 /// Describes itself, as tagged and untagged enums, `flatten` and `serde_json::Value` need.

@@ -6,9 +6,9 @@ use std::time::Duration;
 use sha2::{Digest, Sha256};
 
 use super::names::{self, Few};
-use crate::error::Error;
-use crate::tags::{Kind, Label};
-use crate::tier::Encoded;
+use crate::base::error::Error;
+use crate::engine::tier::Encoded;
+use crate::invalidation::{Kind, Label};
 
 /// Ends in the format's version.
 const MAGIC: &[u8; 4] = b"CRT\x01";

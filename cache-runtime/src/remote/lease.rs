@@ -8,8 +8,8 @@ use tokio::sync::oneshot;
 use super::client::Client;
 use super::operation::{bounded, operation};
 use super::{Store, names};
-use crate::clock::{sleep, unless};
-use crate::error::Error;
+use crate::base::clock::{sleep, unless};
+use crate::base::error::Error;
 use crate::stats::{Phase, Tally};
 
 /// What a lease holds for a moment after a load that stored nothing. Those who were waiting then

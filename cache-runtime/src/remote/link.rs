@@ -17,11 +17,11 @@ use super::client::Client;
 use super::message::Message;
 use super::operation::{STORE, TIMED_OUT, bounded, operation};
 use super::{Messages, Store};
-use crate::clock::{Deadline, Time, sleep, unless};
-use crate::error::Error;
+use crate::base::clock::{Deadline, Time, sleep, unless};
+use crate::base::error::Error;
+use crate::base::tasks::Post;
+use crate::invalidation::Label;
 use crate::stats::Phase;
-use crate::tags::Label;
-use crate::tasks::Post;
 
 /// The silence after which the link is tested, and the least time that the test may take.
 const HEARTBEAT: Duration = Duration::from_secs(1);

@@ -3,7 +3,7 @@
 use bincode::config::standard;
 
 use super::names;
-use crate::tags::Label;
+use crate::invalidation::Label;
 
 const VERSION: u8 = 1;
 

@@ -29,10 +29,10 @@ use self::link::Link;
 pub use self::redis::RedisStore;
 pub use self::store::{Guard, Messages, Store, StoreError, StoreSettings, Stored};
 use crate::CacheBuilder;
+use crate::engine::load::Load;
+use crate::engine::tier::{Codec, Errand, Landing, Reach, Tier};
+use crate::invalidation::{Label, Mark};
 use crate::key::Key;
-use crate::load::Load;
-use crate::tags::{Label, Mark};
-use crate::tier::{Codec, Errand, Landing, Reach, Tier};
 
 impl CacheBuilder {
     /// The store for functions marked `remote`. If it has broadcast, as Redis does, invalidations

@@ -9,8 +9,8 @@ use std::num::NonZeroU64;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use sha2::{Digest, Sha256};
 
+use crate::invalidation::{Kind, Label, Mark};
 use crate::key::Key;
-use crate::tags::{Kind, Label, Mark};
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'_').remove(b'-').remove(b'.');
 /// Where a colon cannot be mistaken for a separator.

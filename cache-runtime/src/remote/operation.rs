@@ -7,8 +7,8 @@ use std::time::Duration;
 use pin_project_lite::pin_project;
 
 use super::StoreError;
-use crate::clock::{sleep, unless};
-use crate::error::{Error, guard};
+use crate::base::clock::{sleep, unless};
+use crate::base::error::{Error, guard};
 
 pub(super) const STORE: &str = "the remote store";
 pub(super) const TIMED_OUT: Error = Error::Timeout(STORE);

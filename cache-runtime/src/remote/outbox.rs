@@ -3,8 +3,8 @@
 use ahash::HashMap;
 use parking_lot::Mutex;
 
-use crate::tags::Label;
-use crate::tier::Reach;
+use crate::engine::tier::Reach;
+use crate::invalidation::Label;
 
 /// More labels than this waiting for a retry become one `clear`.
 const MAX_WAITING: usize = 10_000;

@@ -5,7 +5,7 @@ use std::fmt;
 use std::time::Duration;
 
 use super::Counters;
-use crate::error::Error;
+use crate::base::error::Error;
 use crate::key::Key;
 
 /// Something that happened in a cache. See [`Cache::subscribe`](crate::Cache::subscribe).

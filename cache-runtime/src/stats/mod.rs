@@ -25,7 +25,7 @@ use self::counters::Striped;
 pub use self::event::{Event, Phase};
 pub(crate) use self::export::Exporter;
 pub use self::snapshot::{Stats, Usage};
-use crate::error::Error;
+use crate::base::error::Error;
 use crate::key::Key;
 
 /// Events that a subscriber may fall behind by before it loses the oldest.

@@ -4,7 +4,7 @@ use std::cell::Cell;
 
 use parking_lot::Mutex;
 
-use crate::sync::cores;
+use crate::base::sync::cores;
 
 const NONE: usize = usize::MAX;
 

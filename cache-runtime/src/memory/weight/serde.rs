@@ -9,7 +9,7 @@ use std::fmt::Display;
 use serde::ser::{self, Serialize};
 
 use super::{MAX_DEPTH, Scale};
-use crate::error::KeyError;
+use crate::base::error::KeyError;
 
 /// The size of a part without its heap. An error only ends the walk.
 type Size = Result<usize, KeyError>;

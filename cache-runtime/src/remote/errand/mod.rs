@@ -16,12 +16,12 @@ use super::link::Link;
 use super::names::{self, Few, Keys};
 use super::operation::{Operation, operation};
 use super::store::{FOREVER, Store, StoreError, TIME_TO_LOAD};
-use crate::clock::sleep;
-use crate::error::Error;
-use crate::load::Load;
+use crate::base::clock::sleep;
+use crate::base::error::Error;
+use crate::engine::load::Load;
+use crate::engine::tier::{self, Codec, Fetched, Wish, Written};
+use crate::invalidation::{Kind, Label, Mark, Record};
 use crate::stats::Phase;
-use crate::tags::{Kind, Label, Mark, Record};
-use crate::tier::{self, Codec, Fetched, Wish, Written};
 
 /// The write extends the markers that reads need, so a load that stores nothing need not leave
 /// them for long.

@@ -3,14 +3,14 @@
 use std::sync::Arc;
 
 use super::{Errand, one_each};
-use crate::error::Error;
+use crate::base::error::Error;
+use crate::engine::tier::Fetched;
+use crate::invalidation::{Kind, Label, Mark, Record};
 use crate::remote::envelope::{Envelope, Listed};
 use crate::remote::names::{self, Keys};
 use crate::remote::operation::operation;
 use crate::remote::{Store, Stored};
 use crate::stats::Phase;
-use crate::tags::{Kind, Label, Mark, Record};
-use crate::tier::Fetched;
 
 #[inline]
 fn stands(marker: Option<&Vec<u8>>, listed: &Listed<'_>) -> bool {

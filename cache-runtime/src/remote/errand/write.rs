@@ -8,14 +8,14 @@ use std::time::Duration;
 use ahash::HashMap;
 
 use super::{Errand, records_of};
-use crate::error::Error;
+use crate::base::error::Error;
+use crate::engine::tier::{Encoded, Reach, Written};
+use crate::invalidation::Mark;
 use crate::remote::envelope::{Envelope, Listed};
 use crate::remote::names::{self, Keys};
 use crate::remote::operation::operation;
 use crate::remote::store::{FOREVER, Guard, Store};
 use crate::stats::Phase;
-use crate::tags::Mark;
-use crate::tier::{Encoded, Reach, Written};
 
 /// The labels of a load at the versions that it ran under, its address first.
 struct Held {

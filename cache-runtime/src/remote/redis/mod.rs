@@ -14,7 +14,7 @@ use self::connection::{Connector, Servers};
 use self::tls::Tls;
 use super::names;
 use super::store::{FOREVER, StoreSettings};
-use crate::error::Error;
+use crate::base::error::Error;
 
 /// A [`Store`](super::Store) on Redis, with batching, leases and broadcast.
 ///

@@ -6,7 +6,7 @@ use rustls::crypto::{CryptoProvider, aws_lc_rs};
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 
-use crate::error::Error;
+use crate::base::error::Error;
 
 #[derive(Clone, Default)]
 pub(super) struct Tls(Option<TlsCertificates>);

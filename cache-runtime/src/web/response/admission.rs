@@ -10,7 +10,7 @@ use super::config::ResponseCacheLayer;
 use super::fields::{Directives, media_type, members, mentions};
 use super::key::{CREDENTIALS, cached_as};
 use super::status::Bypass;
-use crate::error::{Error, guard};
+use crate::base::error::{Error, guard};
 use crate::key::KeyWriter;
 use crate::stats::Phase;
 

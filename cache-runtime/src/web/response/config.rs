@@ -15,10 +15,10 @@ use super::announce::Announced;
 use super::ignored::Ignored;
 use super::variants::KnownVary;
 use crate::Cache;
-use crate::error::Error;
+use crate::base::error::Error;
+use crate::engine::tier::Codec;
 use crate::key::KeyWriter;
-use crate::rules::Rules;
-use crate::tier::Codec;
+use crate::options::rules::Rules;
 
 type WriteKey = dyn Fn(&Parts, &mut KeyWriter) + Send + Sync;
 /// `false` if it names nobody.

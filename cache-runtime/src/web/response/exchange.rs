@@ -18,16 +18,16 @@ use super::reply::Reply;
 use super::status::{Bypass, Miss, Status};
 use super::stored::Lifetime;
 use super::variants::{Located, Place};
-use crate::background::{Detached, KeyCheck, Moving};
+use crate::base::error::{Error, guard};
+use crate::call::background::{Detached, KeyCheck, Moving};
+use crate::call::{self, Caller};
 use crate::call::{Call, Hook, Outcome, Plan, Returns, Shape, Verdict, hit_in_context};
 use crate::context::{Context, Within};
 use crate::entry::Route;
-use crate::error::{Error, guard};
-use crate::function::{Function, Origin};
+use crate::entry::function::{Function, Origin};
+use crate::invalidation::{Kind, Label};
 use crate::key::{KeyRef, KeyWriter};
-use crate::read::{self, Caller};
 use crate::stats::{Counter, Phase};
-use crate::tags::{Kind, Label};
 
 /// Keys that one request may try. The first tells which fields matter, so two are enough unless a
 /// route keeps changing its `Vary`.
@@ -104,7 +104,7 @@ impl Exchange {
     pub(super) fn describe(&self) -> Arc<Call> {
         let mut key = KeyWriter::new();
         let written = guard("the key", || self.write_key(&mut key));
-        read::describe(self.layer.caller(), written.map(|()| &key), false, &|plan| {
+        call::describe(self.layer.caller(), written.map(|()| &key), false, &|plan| {
             self.write_plan(plan);
         })
     }
@@ -266,7 +266,7 @@ impl Exchange {
         };
         let replay =
             Moving { own: |handler: &mut H| (handler.clone(), self.clone()), body: Self::replay };
-        read::run(call, self.layer.shape(), handler, fill, replay).await
+        call::run(call, self.layer.shape(), handler, fill, replay).await
     }
 
     async fn fill<H: Handler>(&self, handler: &mut H, own: &mut Handled<H::Error>) -> Loaded {

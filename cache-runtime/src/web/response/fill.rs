@@ -12,10 +12,10 @@ use super::body::collect;
 use super::config::ResponseCacheLayer;
 use super::fields::{Directives, age_of, date, media_type, varies_by};
 use super::stored::{Lifetime, MAX_FIELDS, Stored};
+use crate::base::error::guard;
 use crate::call::Verdict;
 use crate::context::Context;
-use crate::error::guard;
-use crate::rules::PROVISIONAL_TTL;
+use crate::options::rules::PROVISIONAL_TTL;
 use crate::stats::Phase;
 
 /// Statuses that refuse one request for now, or for something in it that is not in the key. They

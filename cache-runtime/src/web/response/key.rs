@@ -11,9 +11,9 @@ use serde::{Serialize, Serializer};
 use super::canonical;
 use super::config::ResponseCacheLayer;
 use super::fields::media_type;
-use crate::error::{Error, guard};
+use crate::base::error::{Error, guard};
+use crate::invalidation::{Kind, Label};
 use crate::key::{Key, KeyWriter};
-use crate::tags::{Kind, Label};
 
 pub(super) static CREDENTIALS: [HeaderName; 2] = [AUTHORIZATION, COOKIE];
 

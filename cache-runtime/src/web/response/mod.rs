@@ -35,16 +35,16 @@ use tower_service::Service;
 pub use self::config::ResponseCacheLayer;
 use self::serve::serve;
 use crate::Cache;
+use crate::base::error::Error;
 use crate::context::{Context, Within};
 use crate::engine::Target;
-use crate::error::Error;
 
 impl ResponseCacheLayer {
     /// Also uses the cache's remote store. Remote layers with one [`prefix`](Self::prefix) share
     /// their entries, in this process too.
     #[cfg(feature = "remote")]
     pub fn remote(mut self) -> Self {
-        self.codec = Some(crate::tier::Codec::of::<reply::Reply>());
+        self.codec = Some(crate::engine::tier::Codec::of::<reply::Reply>());
         self
     }
 

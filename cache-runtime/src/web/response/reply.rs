@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::stored::Stored;
-use crate::clock::{Now, Time, Timeline};
+use crate::base::clock::{Now, Time, Timeline};
 use crate::entry::Entry;
 
 #[derive(Clone)]

@@ -13,8 +13,8 @@ use parking_lot::RwLock;
 use super::exchange::Exchange;
 use super::reply::Reply;
 use super::status::Miss;
+use crate::call;
 use crate::call::entry_in_context;
-use crate::read;
 
 /// An application has few. Beyond these, the oldest is forgotten until it is seen again.
 const MAX_LISTS: usize = 16;
@@ -69,7 +69,7 @@ impl Exchange {
                 ),
                 Place::Store => {
                     let call = self.describe();
-                    let found = read::inspect_remote(&call, &self.layer.shape().values).await;
+                    let found = call::inspect_remote(&call, &self.layer.shape().values).await;
                     (
                         found.as_ref().and_then(|it| Reply::from_entry(&it.answer.entry)),
                         found.zip(Some(call)),
@@ -85,7 +85,7 @@ impl Exchange {
                 && !found.is_stale
                 && self.may_have(&reply)
             {
-                read::deliver(&call, found);
+                call::deliver(&call, found);
                 return Located::Hit(reply);
             }
             return Located::Own(reply);

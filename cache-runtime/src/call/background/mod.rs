@@ -1,0 +1,61 @@
+//! Work that a call leaves behind: the refresh of a stale value, and polling.
+
+mod job;
+mod poll;
+mod refresh;
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use tracing::Span;
+
+pub use self::job::{Cloning, Detach, Detached, Job, KeyCheck, Moving, Never};
+pub(crate) use self::poll::PollJob;
+use crate::base::error::guard;
+use crate::call::{Call, Found, Loading, Purpose};
+use crate::entry::Warm;
+use crate::stats::Phase;
+
+/// What is due after a call has been answered from the cache.
+pub(crate) struct Work {
+    /// A load in the background that has its ticket.
+    pub(crate) refresh: Option<Loading>,
+    pub(crate) unpolled: Option<Arc<Warm>>,
+}
+
+/// Copies the call's inputs into a job.
+type MakeJob<'a> = &'a mut dyn FnMut() -> Option<Job>;
+
+pub(crate) fn work_for(call: &Arc<Call>, found: &Found) -> Option<Box<Work>> {
+    let unpolled =
+        found.answer.entry.meta.warm().filter(|warm| !warm.is_polled.load(Relaxed)).cloned();
+    if call.context.probe.is_some() || (!found.is_stale && unpolled.is_none()) {
+        return None;
+    }
+    let refresh =
+        found.is_stale.then(|| refresh::lead(&call.detached(), Purpose::Refresh)).flatten();
+    Some(Box::new(Work { refresh, unpolled }))
+}
+
+pub(crate) fn start_refresh(call: &Call, loading: Loading, make: MakeJob<'_>) {
+    if let Some(mut job) = make_job(call, make) {
+        drop(refresh::spawn(loading, &mut job, Span::current()));
+    }
+}
+
+/// The job with which to poll a key, unless it is being polled already or cannot be.
+pub(crate) fn poll_job(call: &Call, warm: Arc<Warm>, make: MakeJob<'_>) -> Option<PollJob> {
+    if call.rules.bg_update.is_none()
+        || warm.is_polled.load(Relaxed)
+        || !call.engine.tasks.can_spawn()
+    {
+        return None;
+    }
+    make_job(call, make).map(|job| PollJob::new(call, warm, job))
+}
+
+fn make_job(call: &Call, make: MakeJob<'_>) -> Option<Job> {
+    guard("an argument's `Clone`", make)
+        .map_err(|cause| call.fault(Phase::Revalidate, cause))
+        .ok()?
+}

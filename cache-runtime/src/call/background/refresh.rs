@@ -1,0 +1,59 @@
+//! One load in the background.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::oneshot;
+use tracing::Span;
+
+use super::Job;
+use crate::base::clock::{sleep, unless};
+use crate::base::error::Error;
+use crate::call::{Call, Joined, Loading, Purpose};
+use crate::stats::{Counter, Phase};
+
+/// After `max_wait` another load may start. A hung one is dropped this much later.
+const HANG_LIMIT: Duration = Duration::from_mins(5);
+
+/// The ticket for a background load, unless the key has a load in flight. `call` is detached.
+pub(super) fn lead(call: &Arc<Call>, purpose: Purpose) -> Option<Loading> {
+    match Loading::join(call, call.key.as_ref()?, purpose, |_| true) {
+        Joined::Lead(loading) => Some(loading),
+        Joined::Wait { .. } => None,
+    }
+}
+
+/// Starts `job`. The receiver gets a message if the key gets a new value, and else is closed.
+pub(super) fn spawn(loading: Loading, job: &mut Job, cause: Span) -> oneshot::Receiver<()> {
+    let (updated, receiver) = oneshot::channel();
+    let call = Arc::clone(&loading.frame.call);
+    let Ok(slot) = Arc::clone(&call.engine.background_loads).try_acquire_owned() else {
+        call.fault(Phase::Revalidate, Error::Overloaded);
+        return receiver;
+    };
+    let step_down = loading.stepping_down();
+    let Some(reload) = (job.0)(loading, cause) else {
+        call.fault(Phase::Revalidate, Error::Panicked("an argument's `Clone`"));
+        return receiver;
+    };
+    let tasks = Arc::clone(&call.engine.tasks);
+    tasks.spawn(async move {
+        let _slot = slot;
+        let mut reload = pin!(reload);
+        let mut result = unless(sleep(call.rules.max_wait), &mut reload).await;
+        if result.is_none() {
+            step_down();
+            result = unless(sleep(HANG_LIMIT), reload).await;
+        }
+        match result {
+            Some(Ok(())) => drop(updated.send(())),
+            Some(Err(cause)) => call.fault(Phase::Revalidate, cause),
+            None => {
+                call.function.tally.count(Counter::FailedBackground);
+                call.fault(Phase::Revalidate, Error::Timeout("the body"));
+            }
+        }
+    });
+    receiver
+}

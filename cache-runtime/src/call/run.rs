@@ -1,0 +1,243 @@
+//! A call that was no hit, from the search to its output.
+//!
+//! [`run`] is compiled for each cached function, so it does nothing but hand the inputs on. [`Run`]
+//! has the steps, and is compiled once for each return type.
+
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::{self, Poll, ready};
+
+use super::search::{Step, deliver, find, uncached};
+use crate::base::error::{Error, guard};
+use crate::call::background::{self, Detach, Job, PollJob, Work};
+use crate::call::{Audited, Call, Found, Frame, Loading, Shape};
+use crate::context::Context;
+use crate::stats::{Counter, Phase};
+
+/// Answers a call that `lookup` could not. `body` makes the body's future from `inputs`, and runs
+/// none of it yet. `detach` makes a job that runs it in the background.
+///
+/// The box keeps the body, and all of this, out of the future of a call that hits.
+pub fn run<R, T: 'static, E, I, F: Future<Output = R>, D: Detach<I, R, T, E>>(
+    call: Arc<Call>,
+    shape: Shape<R, T, E>,
+    inputs: I,
+    body: impl FnOnce(I) -> F,
+    detach: D,
+) -> Pin<Box<impl Future<Output = R>>> {
+    let mut run = Run::new(call, shape);
+    Box::pin(async move {
+        // `body` may hold `self`, which must be dropped after the other arguments.
+        let body = body;
+        let inputs = inputs;
+
+        if let Some(output) = run.begin(D::IS_POSSIBLE).await {
+            return output;
+        }
+        if D::IS_POSSIBLE {
+            run.prepare_polling(&mut |shape| detach.repeating(&inputs, shape));
+            if let Some(value) = run.take_hit() {
+                let mut parts = Some((detach, inputs));
+                return run.refresh(value, &mut |shape| {
+                    let (detach, inputs) = parts.take()?;
+                    detach.once(inputs, shape)
+                });
+            }
+        }
+        // No output lives across an await: an error that did could cost this future its `Send`.
+        let value = {
+            let mut body = pin!(body(inputs));
+            match poll_fn(|task| run.poll_body(body.as_mut(), task)).await {
+                Ok(value) => value,
+                Err(output) => return output,
+            }
+        };
+        run.finish(value).await
+    })
+}
+
+type MakeJob<'a, R, T, E> = &'a mut dyn FnMut(&Shape<R, T, E>) -> Option<Job>;
+
+/// What the body runs for.
+enum Body {
+    /// It does not run, or not yet.
+    None,
+    Load(Loading),
+    Uncached(Frame),
+    Audit(Box<Audited>),
+}
+
+impl Body {
+    fn frame(&self) -> Option<&Frame> {
+        match self {
+            Self::None => None,
+            Self::Load(loading) => Some(&loading.frame),
+            Self::Uncached(frame) => Some(frame),
+            Self::Audit(audited) => Some(&audited.frame),
+        }
+    }
+}
+
+struct Run<R, T, E> {
+    /// The one that the body runs in, from its first poll.
+    context: Option<Context>,
+    body: Body,
+    /// A cached value that answers once the audit or the work is done.
+    hit: Option<T>,
+    work: Option<Box<Work>>,
+    poll_job: Option<PollJob>,
+    shape: Shape<R, T, E>,
+    call: Arc<Call>,
+}
+
+impl<R, T: 'static, E> Run<R, T, E> {
+    fn new(call: Arc<Call>, shape: Shape<R, T, E>) -> Self {
+        Self { context: None, body: Body::None, hit: None, work: None, poll_job: None, shape, call }
+    }
+
+    fn output(&self, value: T) -> R {
+        (self.shape.returns.join)(Ok(value))
+    }
+
+    fn copy(&self, found: &Found) -> Option<T> {
+        guard("", || (self.shape.returns.copy)(&found.answer.entry)).ok().flatten()
+    }
+
+    /// Searches the cache. `Some` ends the call, and `None` means that the inputs are needed.
+    async fn begin(&mut self, can_detach: bool) -> Option<R> {
+        match find(&self.call, &self.shape.values, can_detach).await {
+            Step::Answer(found) => {
+                if let Some(value) = self.copy(&found) {
+                    return self.answer(found, value, can_detach);
+                }
+                self.call.fault(Phase::Read, Error::Panicked("the value's `Clone`"));
+            }
+            Step::Error(error) => {
+                if let Some(error) = self.shape.receive(&*error) {
+                    self.call.function.tally.count(Counter::FailedWait);
+                    return Some((self.shape.returns.join)(Err(error)));
+                }
+            }
+            Step::Load(loading) => {
+                self.body = Body::Load(loading);
+                return None;
+            }
+            Step::Uncached => {}
+        }
+        self.body = Body::Uncached(Box::pin(uncached(&self.call)).await);
+        None
+    }
+
+    fn answer(&mut self, found: Found, value: T, can_detach: bool) -> Option<R> {
+        if let Some(audited) = Audited::begin(&self.call, &self.shape.values, &found) {
+            self.body = Body::Audit(audited);
+        }
+        self.work = can_detach.then(|| background::work_for(&self.call, &found)).flatten();
+        deliver(&self.call, found);
+        if self.work.is_none() && matches!(self.body, Body::None) {
+            return Some(self.output(value));
+        }
+        self.hit = Some(value);
+        None
+    }
+
+    /// Resumes polling after a hit, or gets ready to begin it after a load.
+    fn prepare_polling(&mut self, make: MakeJob<'_, R, T, E>) {
+        let mut poll_job = |warm| background::poll_job(&self.call, warm, &mut || make(&self.shape));
+        if let Body::Load(loading) = &self.body {
+            self.poll_job = loading.warm.clone().and_then(&mut poll_job);
+        } else if let Some(job) =
+            self.work.as_mut().and_then(|it| it.unpolled.take()).and_then(poll_job)
+        {
+            job.register();
+        }
+    }
+
+    /// The cached value, unless the body has to run first.
+    fn take_hit(&mut self) -> Option<T> {
+        self.hit.take_if(|_| matches!(self.body, Body::None))
+    }
+
+    /// Only here are the inputs made owned, so a call that starts nothing copies nothing.
+    fn refresh(&mut self, value: T, make: MakeJob<'_, R, T, E>) -> R {
+        if let Some(loading) = self.work.take().and_then(|work| work.refresh) {
+            background::start_refresh(&self.call, loading, &mut || make(&self.shape));
+        }
+        self.output(value)
+    }
+
+    /// Gives the value to [`finish`](Self::finish) with, or else the call's output.
+    fn poll_body(
+        &mut self,
+        mut body: Pin<&mut (dyn Future<Output = R> + '_)>,
+        task: &mut task::Context<'_>,
+    ) -> Poll<Result<T, R>> {
+        if let (None, Body::Load(loading)) = (&self.context, &mut self.body) {
+            loading.start(None);
+        }
+        let mut poll = || match self.body.frame() {
+            Some(frame) => {
+                let context = self.context.get_or_insert_with(|| frame.context());
+                frame.span.in_scope(|| context.enter(|| body.as_mut().poll(task)))
+            }
+            None => body.as_mut().poll(task),
+        };
+        let Some(hit) = self.hit.take() else {
+            let output = ready!(poll());
+            self.context = None;
+            return Poll::Ready(
+                (self.shape.returns.split)(output).map_err(|error| self.fail(error)),
+            );
+        };
+        // In an audit the cached value answers, whatever the body does.
+        match (guard("", poll).map(|polled| polled.map(self.shape.returns.split)), &mut self.body) {
+            (Ok(Poll::Pending), _) => {
+                self.hit = Some(hit);
+                return Poll::Pending;
+            }
+            (Ok(Poll::Ready(Ok(truth))), Body::Audit(audited)) => {
+                audited.truth = Some((self.shape.returns.into_erased)(truth));
+            }
+            (failure, _) => self.call.engine.discard(failure),
+        }
+        Poll::Ready(Ok(hit))
+    }
+
+    fn fail(&mut self, error: E) -> R {
+        let mut how = Counter::Bypassed;
+        if let Body::Load(loading) = &mut self.body {
+            how = Counter::Miss;
+            // 6. The fallback copy.
+            if let (_, Some(found)) = loading.fail(&self.shape, &error)
+                && let Some(value) = self.copy(&found)
+            {
+                deliver(&self.call, found);
+                return self.output(value);
+            }
+        }
+        self.call.function.tally.count(how);
+        (self.shape.returns.join)(Err(error))
+    }
+
+    async fn finish(&mut self, value: T) -> R {
+        match &mut self.body {
+            Body::Load(loading) => {
+                // A fault of the store has been reported, and is not the caller's concern.
+                let _ =
+                    loading.succeed(&self.shape.values, (self.shape.returns.erase)(&value)).await;
+                if let Some(job) = self.poll_job.take() {
+                    job.register();
+                }
+            }
+            Body::Audit(audited) => Box::pin(audited.judge(&self.shape.values)).await,
+            Body::Uncached(_) | Body::None => {
+                self.call.function.tally.count(Counter::Bypassed);
+                if self.call.is_uncached_refresh() {
+                    let _reported = Box::pin(self.call.invalidate().landed()).await;
+                }
+            }
+        }
+        self.output(value)
+    }
+}

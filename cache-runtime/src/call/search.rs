@@ -1,0 +1,118 @@
+//! The order in which a call that was no fresh hit looks for an answer.
+
+use std::sync::Arc;
+
+use super::wait::{Received, Waiter};
+use super::{Call, Found, Frame, Joined, Loading, Outcome, Purpose, Values};
+use crate::base::error::Error;
+use crate::engine::load::Role;
+use crate::entry::AnyValue;
+use crate::key::OwnedKey;
+
+/// What is left to do once the cache has been searched.
+pub(super) enum Step {
+    Answer(Found),
+    Error(Arc<AnyValue>),
+    Load(Loading),
+    Uncached,
+}
+
+pub(super) async fn find(call: &Arc<Call>, values: &dyn Values, can_detach: bool) -> Step {
+    let probe = call.context.probe.as_deref();
+    if let Some(probe) = probe.filter(|probe| probe.stops_at_hits) {
+        return Box::pin(probe.stop(Some((Arc::clone(&call.engine), call.targets())))).await;
+    }
+    let Some(key) = call.cached_key() else { return Step::Uncached };
+    // What is loaded before other processes can be heard is dropped once they can.
+    call.engine.connected().await;
+    let may_be_stale = probe.is_some() || (can_detach && call.engine.tasks.can_spawn());
+
+    let mut waiter = Waiter::new(call);
+    let mut loading = loop {
+        // 1. The request scope, and 2. memory: fresh, then stale.
+        let reader = call.reader(key);
+        if let Some(found) =
+            reader.in_scope().or_else(|| reader.in_memory(&call.rules, may_be_stale))
+        {
+            return Step::Answer(found);
+        }
+        if call.is_reentrant() {
+            return Step::Uncached;
+        } else if probe.is_some() {
+            return Box::pin(peek_remote(call, key, values))
+                .await
+                .map_or(Step::Uncached, Step::Answer);
+        }
+        // 3. A load in flight.
+        match waiter.join(call, key) {
+            Joined::Lead(loading) => break loading,
+            Joined::Wait { leader, waiting } => {
+                // A refresh is not waited for while the store has the stale value that memory lacks.
+                if leader.role == Role::Background
+                    && may_be_stale
+                    && call.engine.tier.is_some()
+                    && let Some(found) = Box::pin(peek_remote(call, key, values)).await
+                {
+                    return Step::Answer(found);
+                }
+                match Box::pin(waiter.wait(call, key, leader, waiting)).await {
+                    Some(Received::Value(found)) => return Step::Answer(found),
+                    Some(Received::Error(error)) => return Step::Error(error),
+                    Some(Received::Deadlock) => return Step::Uncached,
+                    None => {}
+                }
+            }
+        }
+    };
+    // 4. The remote store, and else 5. the body.
+    loading.prepare(values, may_be_stale).await.map_or_else(|| Step::Load(loading), Step::Answer)
+}
+
+async fn peek_remote(call: &Arc<Call>, key: &OwnedKey, values: &dyn Values) -> Option<Found> {
+    Loading::alone(call, key, Purpose::Peek).prepare(values, true).await
+}
+
+/// The key's value in the store, however old. This counts as no call until it is [delivered](deliver).
+#[cfg(feature = "http")]
+pub(crate) async fn inspect_remote(call: &Arc<Call>, values: &dyn Values) -> Option<Found> {
+    let key = call.cached_key()?;
+    call.engine.connected().await;
+    let mut loading = Loading::alone(call, key, Purpose::Peek);
+    loading.prepare(values, true).await.or_else(|| loading.take_spare())
+}
+
+/// The frame for a body that runs uncached, which is where `peek` stops.
+pub(super) async fn uncached(call: &Arc<Call>) -> Frame {
+    if let Some(probe) = &call.context.probe {
+        return Box::pin(probe.stop(None)).await;
+    }
+    call.warn_if_never_scoped();
+    Frame::uncached(call).await
+}
+
+/// Stores `value` as the result of a load that began just now, and so wins over those in flight.
+pub(crate) async fn store(call: &Call, values: &dyn Values, value: &AnyValue) -> Result<(), Error> {
+    if let Some(probe) = &call.context.probe {
+        return probe.stop(None).await;
+    }
+    let mut context = call.context.clone();
+    context.begin_refresh();
+    let call = call.within(context);
+    call.engine.connected().await;
+    let Some(Joined::Lead(mut loading)) =
+        call.cached_key().map(|key| Loading::join(&call, key, Purpose::Set, |_| false))
+    else {
+        // Nothing may be written, but the old value is known to be out of date.
+        return call.invalidate().landed().await;
+    };
+    loading.prepare(values, false).await;
+    loading.succeed(values, value).await
+}
+
+#[inline]
+pub(crate) fn deliver(call: &Call, found: Found) {
+    call.outcome.get_or_init(|| Outcome::Answered { how: found.how, is_stale: found.is_stale });
+    if let Some(key) = &call.key {
+        call.reader(key).deliver(found);
+    }
+}

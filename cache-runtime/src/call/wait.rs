@@ -1,0 +1,133 @@
+//! Waiting for another caller's load.
+
+use std::sync::Arc;
+
+use futures_util::future::select_all;
+
+use crate::base::clock::{sleep, unless};
+use crate::call::{Call, Found, Joined, Loading, Purpose};
+use crate::engine::load::{Awaiting, Ending, Load};
+use crate::entry::AnyValue;
+use crate::invalidation::Epoch;
+use crate::key::OwnedKey;
+use crate::singleflight::flights::Waiting;
+use crate::singleflight::limit::Limit;
+use crate::stats::Counter;
+
+/// After this many setbacks a caller stops waiting for others: two errors, or four panics.
+const PATIENCE: u8 = 4;
+
+/// What waiting has brought.
+pub(super) enum Received {
+    Value(Found),
+    Error(Arc<AnyValue>),
+    /// The load is itself waiting for one of the bodies around this call.
+    Deadlock,
+}
+
+/// What one caller has been through.
+pub(super) struct Waiter {
+    began: Epoch,
+    setbacks: u8,
+    given_up_on: Option<Arc<Load>>,
+}
+
+impl Waiter {
+    #[inline]
+    pub(super) fn new(call: &Call) -> Self {
+        Self { began: call.engine.tags.epoch(), setbacks: 0, given_up_on: None }
+    }
+
+    #[inline]
+    pub(super) fn join(&self, call: &Arc<Call>, key: &OwnedKey) -> Joined {
+        if self.setbacks >= PATIENCE {
+            return Joined::Lead(Loading::alone(call, key, Purpose::Call));
+        }
+        let will_do = |leader: &Arc<Load>| {
+            self.given_up_on.as_ref().is_none_or(|it| !Arc::ptr_eq(it, leader))
+        };
+        let mut joined = Loading::join(call, key, Purpose::Call, will_do);
+        if let Joined::Lead(loading) = &mut joined {
+            loading.is_patient = self.given_up_on.is_none();
+        }
+        joined
+    }
+
+    /// `None` means that the caller must start over.
+    pub(super) async fn wait(
+        &mut self,
+        call: &Call,
+        key: &OwnedKey,
+        leader: Arc<Load>,
+        mut waiting: Waiting<(Arc<Load>, Ending)>,
+    ) -> Option<Received> {
+        let awaiting = call.context.load.as_ref().map(|parent| Awaiting::new(parent, &leader));
+        if awaiting.as_ref().is_some_and(Awaiting::is_circular) {
+            return Some(Received::Deadlock);
+        }
+        let patience = async {
+            unless(sleep(call.rules.max_wait), blocks_on_our_permit(call, &leader)).await;
+        };
+        let Some(outcome) = unless(patience, waiting.outcome()).await else {
+            self.given_up_on = Some(Arc::clone(&leader));
+            return None;
+        };
+        let (load, ending) = outcome?;
+        if load.refresh < call.context.refresh {
+            return None;
+        }
+        // Tags can turn up during a load, so its result is checked again here. One that began
+        // after this call did is recent enough whatever has happened since, so that a stream of
+        // invalidations cannot starve the call.
+        let began_later = load.stamp() >= self.began;
+        match ending {
+            Ending::Value(answer) => (began_later || (load.holds() && answer.holds(key.hash)))
+                .then(|| Received::Value(Found::new(answer, Counter::Wait))),
+            Ending::Failed { error, coverable, spare } => {
+                if !began_later && !load.holds() {
+                    return None;
+                }
+                self.setbacks += PATIENCE / 2;
+                if let Some(parent) = &call.context.load {
+                    parent.inherit_from_failed(&load);
+                }
+                let fallback =
+                    || call.reader(key).fallback(&call.rules, spare, Counter::FailedWait);
+                coverable
+                    .then(fallback)
+                    .flatten()
+                    .map(Received::Value)
+                    .or(error.map(Received::Error))
+            }
+            Ending::Private => {
+                self.setbacks = PATIENCE;
+                None
+            }
+            Ending::Panicked => {
+                self.setbacks += 1;
+                None
+            }
+        }
+    }
+}
+
+/// Ends if `leader` may be queueing for a permit that the bodies around `call` hold. They would
+/// wait for each other, so the call had better load for itself.
+async fn blocks_on_our_permit(call: &Call, leader: &Load) {
+    let contested = || -> Vec<Arc<Limit>> {
+        let ours = call.context.load.iter().flat_map(|load| load.permits());
+        ours.filter(|ours| {
+            leader.permit_of(&ours.limit).is_none_or(|theirs| ours.is_borrowed_from(&theirs))
+        })
+        .map(|ours| Arc::clone(&ours.limit))
+        .collect()
+    };
+    let limits = contested();
+    if !limits.is_empty() {
+        select_all(limits.iter().map(|limit| Box::pin(limit.has_queue()))).await;
+        if !contested().is_empty() {
+            return;
+        }
+    }
+    std::future::pending::<()>().await;
+}

@@ -1,0 +1,218 @@
+//! What surrounds a call: its cache, request, enclosing load and modes.
+//!
+//! It is one thread-local that [`Within`] fills while its future is polled, so a hit learns all of
+//! it at once, on any executor.
+
+pub(crate) mod modes;
+mod scope;
+pub(crate) mod transaction;
+
+use std::cell::{Cell, RefCell};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::task::{self, Poll};
+
+use once_cell::sync::OnceCell;
+use pin_project_lite::pin_project;
+
+use crate::base::sync::{Mutex, thread_local};
+use crate::context::scope::Scope;
+use crate::context::transaction::Transaction;
+use crate::engine::load::{Answer, Flights, Load};
+use crate::engine::{Engine, Handle, Target};
+use crate::key::KeyRef;
+
+thread_local! {
+    static CURRENT: RefCell<Context> = const { RefCell::new(Context::NONE) };
+    /// Whether `CURRENT` may hold anything. This one has no destructor, and is cheaper to read.
+    static IS_ENTERED: Cell<bool> = const { Cell::new(false) };
+}
+
+static HAS_HAD_SCOPE: AtomicBool = AtomicBool::new(false);
+
+#[derive(Clone)]
+pub(crate) struct Context {
+    pub(crate) cache: Option<Handle>,
+    pub(crate) request: Option<Arc<Request>>,
+    pub(crate) load: Option<Arc<Load>>,
+    pub(crate) probe: Option<Arc<Probe>>,
+    pub(crate) transaction: Option<Arc<Transaction>>,
+    /// Zero outside `refresh`. Inside, only what was loaded under this number or a later one counts.
+    pub(crate) refresh: u64,
+    pub(crate) bypass: bool,
+}
+
+impl Context {
+    pub(crate) const NONE: Self = Self {
+        cache: None,
+        request: None,
+        load: None,
+        probe: None,
+        transaction: None,
+        refresh: 0,
+        bypass: false,
+    };
+
+    #[inline]
+    pub(crate) fn with<R>(read: impl FnOnce(&Self) -> R) -> Option<R> {
+        CURRENT.try_with(|current| read(&current.borrow())).ok()
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_entered() -> bool {
+        IS_ENTERED.with(Cell::get)
+    }
+
+    #[inline]
+    pub(crate) fn current() -> Self {
+        Self::is_entered().then(|| Self::with(Self::clone)).flatten().unwrap_or(Self::NONE)
+    }
+
+    /// The current context, with this one's cache and request where it has them.
+    pub(crate) fn over_current(self) -> Self {
+        let current = Self::current();
+        Self {
+            cache: self.cache.or(current.cache),
+            request: self.request.or(current.request),
+            ..current
+        }
+    }
+
+    #[inline]
+    pub(crate) fn cache<'a>(&'a self, chosen: Option<&'a Handle>) -> &'a Handle {
+        chosen.or(self.cache.as_ref()).unwrap_or_else(|| Handle::global())
+    }
+
+    /// Whether a mode keeps a call from being answered by a fresh value.
+    #[inline(always)]
+    pub(crate) fn refuses_hits(&self) -> bool {
+        self.bypass || self.probe.as_ref().is_some_and(|probe| probe.stops_at_hits)
+    }
+
+    /// Whether this process has ever had a request scope.
+    pub(crate) fn has_had_scope() -> bool {
+        HAS_HAD_SCOPE.load(Relaxed)
+    }
+
+    pub(crate) fn begin_scope(&mut self) {
+        if !Self::has_had_scope() {
+            HAS_HAD_SCOPE.store(true, Relaxed);
+        }
+        self.request = Some(Arc::new(Request { answers: Scope::new(), flights: Mutex::default() }));
+    }
+
+    pub(crate) fn begin_refresh(&mut self) {
+        static LAST: AtomicU64 = AtomicU64::new(0);
+        self.refresh = LAST.fetch_add(1, SeqCst) + 1;
+    }
+
+    /// Makes this the current context while `code` runs.
+    pub(crate) fn enter<R>(&mut self, code: impl FnOnce() -> R) -> R {
+        struct Restore<'a>(&'a mut Context, bool);
+        impl Drop for Restore<'_> {
+            fn drop(&mut self) {
+                self.0.swap();
+                IS_ENTERED.with(|is_entered| is_entered.set(self.1));
+            }
+        }
+        self.swap();
+        let _restore = Restore(self, IS_ENTERED.with(|is_entered| is_entered.replace(true)));
+        code()
+    }
+
+    fn swap(&mut self) {
+        // Fails only while the thread is ending, and then for the swap back as well.
+        let _ = CURRENT.try_with(|current| std::mem::swap(&mut *current.borrow_mut(), self));
+    }
+}
+
+/// One request scope.
+pub(crate) struct Request {
+    pub(crate) answers: Scope<Answer>,
+    /// The loads with `ttl = "request"`, by the address of their cache.
+    flights: Mutex<Vec<(usize, Arc<Flights>)>>,
+}
+
+impl Request {
+    /// Keeps `answer`, unless it has one for the key that a call under `refresh` can still use.
+    pub(crate) fn remember(&self, engine: &Engine, key: &KeyRef<'_>, refresh: u64, answer: Answer) {
+        if answer.entry.meta.weight() > engine.entry_limit() {
+            return;
+        }
+        let (is_it, is_usable) =
+            (|it: &_| engine.is_for(it, key), |it: &Answer| it.is_usable(key.hash, refresh));
+        if let Some(loser) =
+            self.answers.keep(key.hash, answer, engine.settings.scope_limit, is_it, is_usable)
+        {
+            engine.discard(loser);
+        }
+    }
+
+    pub(crate) fn flights(&self, engine: &Engine) -> Arc<Flights> {
+        let address = std::ptr::from_ref(engine).addr();
+        let mut all = self.flights.lock();
+        if let Some((_, flights)) = all.iter().find(|(cache, _)| *cache == address) {
+            return Arc::clone(flights);
+        }
+        let flights = Arc::default();
+        all.push((address, Arc::clone(&flights)));
+        flights
+    }
+}
+
+/// Stops a future at a cached call: for `peek` at one that would load, for `invalidate` at any.
+pub(crate) struct Probe {
+    pub(crate) stops_at_hits: bool,
+    /// Set by the first call that stops. A write sets it to `None`.
+    pub(crate) stopped_at: OnceCell<Option<(Arc<Engine>, Vec<Target>)>>,
+}
+
+impl Probe {
+    pub(crate) async fn stop<T>(&self, at: Option<(Arc<Engine>, Vec<Target>)>) -> T {
+        self.stopped_at.get_or_init(|| at);
+        std::future::pending().await
+    }
+}
+
+pin_project! {
+    /// Polls a future in a context of its own.
+    #[must_use = "futures do nothing unless they are awaited"]
+    pub(crate) struct Within<F> {
+        #[pin]
+        future: F,
+        context: Context,
+        // Applied at the first poll: that is where a future learns what surrounds it.
+        change: Option<fn(&mut Context)>,
+    }
+}
+
+impl<F> Within<F> {
+    pub(crate) fn new(context: Context, future: F) -> Self {
+        Self { future, context, change: None }
+    }
+
+    /// In the context of whoever polls it, after `change`.
+    pub(crate) fn changed(change: fn(&mut Context), future: F) -> Self {
+        Self { future, context: Context::NONE, change: Some(change) }
+    }
+
+    /// In the context of whoever polls it, with the cache and the request that `chosen` has.
+    pub(crate) fn overlaid(chosen: Context, future: F) -> Self {
+        Self { future, context: chosen, change: Some(|_| {}) }
+    }
+}
+
+impl<F: Future> Future for Within<F> {
+    type Output = F::Output;
+
+    fn poll(self: Pin<&mut Self>, task: &mut task::Context<'_>) -> Poll<F::Output> {
+        let this = self.project();
+        if let Some(change) = this.change.take() {
+            *this.context = std::mem::replace(this.context, Context::NONE).over_current();
+            change(this.context);
+        }
+        this.context.enter(|| this.future.poll(task))
+    }
+}

@@ -1,0 +1,74 @@
+//! Invalidations that wait for the end of a transaction.
+
+use std::sync::Arc;
+
+use ahash::HashSet;
+
+use crate::base::sync::Mutex;
+use crate::engine::{Deferred, Engine, Landings, Target};
+use crate::invalidation::Label;
+
+/// More deferred invalidations than this become one `clear`.
+const MAX_DEFERRED: usize = 65_536;
+
+type ByCache = Vec<(Arc<Engine>, Arc<Deferred>)>;
+
+pub(crate) struct Transaction {
+    /// `None` once it has ended, which a task that it spawned may live to see.
+    deferred: Mutex<Option<ByCache>>,
+    outer: Option<Arc<Transaction>>,
+}
+
+/// Invalidates now, or when the outermost open transaction around `inside` ends.
+pub(crate) fn invalidate(
+    inside: Option<&Transaction>,
+    engine: &Arc<Engine>,
+    targets: Vec<Target>,
+) -> Landings {
+    for transaction in std::iter::successors(inside, |transaction| transaction.outer.as_deref()) {
+        let mut deferred = transaction.deferred.lock();
+        let Some(deferred) = deferred.as_mut() else { continue };
+        let known = deferred.iter().position(|(known, _)| Arc::ptr_eq(known, engine));
+        let position = known.unwrap_or_else(|| {
+            let waiting = Arc::default();
+            if engine.settings.audit.is_on() {
+                engine.open_writes.add(&waiting);
+            }
+            deferred.push((Arc::clone(engine), waiting));
+            deferred.len() - 1
+        });
+        let mut waiting = deferred[position].1.lock();
+        waiting.extend(targets);
+        if waiting.len() > MAX_DEFERRED {
+            *waiting = HashSet::from_iter([Target::Label(Label::all())]);
+        }
+        return Landings::default();
+    }
+    engine.invalidate(targets)
+}
+
+/// Ends its transaction when dropped, so that a panic or a cancellation does too.
+pub(crate) struct Open(pub(crate) Arc<Transaction>);
+
+impl Open {
+    pub(crate) fn begin(outer: Option<Arc<Transaction>>) -> Self {
+        Self(Arc::new(Transaction { deferred: Mutex::new(Some(Vec::new())), outer }))
+    }
+
+    pub(crate) fn end(&self) -> Landings {
+        let deferred = self.0.deferred.lock().take();
+        let mut landings = Landings::default();
+        for (engine, waiting) in deferred.into_iter().flatten() {
+            // A copy, as the audit must see them until they have been applied.
+            let targets = waiting.lock().iter().cloned().collect();
+            landings.add(invalidate(self.0.outer.as_deref(), &engine, targets));
+        }
+        landings
+    }
+}
+
+impl Drop for Open {
+    fn drop(&mut self) {
+        self.end();
+    }
+}

@@ -1,0 +1,267 @@
+//! One run of a body, as seen by the calls nested in it and by those who wait for it.
+
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use ahash::HashSet;
+
+use crate::base::clock::Time;
+use crate::base::sync::Mutex;
+use crate::entry::function::Function;
+use crate::entry::{AnyValue, Entry};
+use crate::invalidation::{Epoch, Mark, Marks};
+use crate::key::OwnedKey;
+use crate::singleflight::limit::{Limit, Permit};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Role {
+    Foreground,
+    Background,
+    /// Its value is only compared, so nothing that it picks up reaches the loads around it.
+    Audit,
+}
+
+pub(crate) struct Load {
+    pub(crate) function: Arc<Function>,
+    /// `None` if the arguments could not be encoded.
+    pub(crate) key: Option<OwnedKey>,
+    stamp: AtomicU64,
+    /// The `refresh` that it runs under, or zero.
+    pub(crate) refresh: u64,
+    pub(crate) role: Role,
+    parent: Option<Arc<Load>>,
+    /// A task that the body spawned may outlive it, and must not act on it then.
+    ended: AtomicBool,
+    pub(crate) notes: Mutex<Notes>,
+}
+
+/// What a load picks up while it runs.
+#[derive(Default)]
+#[expect(clippy::struct_excessive_bools, reason = "each is set by itself")]
+pub(crate) struct Notes {
+    /// All but the function's own prefix.
+    pub(crate) marks: Marks,
+    /// Whether marks turned up after it began.
+    pub(crate) composed: bool,
+    pub(crate) ttl: Option<Duration>,
+    pub(crate) no_store: bool,
+    /// Its value must not answer after its lifetime, whatever `swr` and `fallback` say.
+    pub(crate) no_grace: bool,
+    /// It used a value that only its own scope may still use.
+    pub(crate) overdue: bool,
+    /// It used a fallback, or a value that was built from one.
+    pub(crate) provisional: bool,
+    /// The earliest end of a cached value that it used.
+    pub(crate) ends_by: Option<Time>,
+    pub(crate) inherits_ttl: bool,
+    pub(crate) permit: Option<Arc<Permit>>,
+    /// The loads of other callers that the calls nested in it are waiting for.
+    awaited: Vec<Weak<Load>>,
+}
+
+impl Load {
+    pub(crate) fn new(
+        function: Arc<Function>,
+        key: Option<OwnedKey>,
+        parent: Option<&Arc<Self>>,
+        refresh: u64,
+        role: Role,
+    ) -> Self {
+        let parent = std::iter::successors(parent, |load| load.parent.as_ref())
+            .find(|load| !load.has_ended());
+        Self {
+            stamp: AtomicU64::new(function.tags.epoch()),
+            function,
+            key,
+            refresh,
+            role,
+            parent: parent.cloned(),
+            ended: AtomicBool::new(false),
+            notes: Mutex::default(),
+        }
+    }
+
+    pub(crate) fn stamp(&self) -> Epoch {
+        self.stamp.load(SeqCst)
+    }
+
+    /// For just before the body. An invalidation that came while the load was queueing, or asking
+    /// the store, does not cover what the body has yet to read.
+    pub(crate) fn stamp_again(&self) {
+        let epoch = self.function.tags.epoch();
+        if epoch != self.stamp() {
+            self.stamp.store(epoch, SeqCst);
+        }
+    }
+
+    pub(crate) fn has_ended(&self) -> bool {
+        self.ended.load(SeqCst)
+    }
+
+    /// Gives the permit back.
+    #[inline]
+    pub(crate) fn end(&self) {
+        if !self.has_ended() {
+            self.ended.store(true, SeqCst);
+            let permit = self.notes.lock().permit.take();
+            drop(permit);
+        }
+    }
+
+    /// This load and those around it, as far as they are still running.
+    pub(crate) fn chain(&self) -> impl Iterator<Item = &Self> {
+        std::iter::successors(Some(self), |load| load.parent.as_deref())
+            .filter(|load| !load.has_ended())
+    }
+
+    /// Those of the [`chain`](Self::chain) whose values are built from what this load uses.
+    pub(crate) fn dependents(&self) -> impl Iterator<Item = &Self> {
+        let mut is_cut_off = false;
+        self.chain()
+            .take_while(move |load| !std::mem::replace(&mut is_cut_off, load.role == Role::Audit))
+    }
+
+    /// Gives this load and those around it the marks of `function`'s cache. They go up at once,
+    /// and not when the load ends, so that a caller never joins a load that is already covered,
+    /// and so that they survive a failure which an outer body handles.
+    pub(crate) fn inherit(&self, function: &Function, marks: &[Mark]) {
+        let prefix = function.prefix.clone().map(Mark::new);
+        for load in
+            self.dependents().filter(|load| Arc::ptr_eq(&load.function.tags, &function.tags))
+        {
+            let mut notes = load.notes.lock();
+            let mut changed = !std::mem::replace(&mut notes.composed, true);
+            for mark in prefix.iter().chain(marks).filter(|mark| mark.bubbles()) {
+                changed |= notes.marks.add(mark);
+            }
+            if !changed {
+                // Then the loads further out have them too.
+                break;
+            }
+        }
+    }
+
+    /// For a nested call that got the failure of another's load.
+    pub(crate) fn inherit_from_failed(&self, failed: &Self) {
+        let marks = failed.notes.lock().marks.as_slice().to_vec();
+        self.inherit(&failed.function, &marks);
+    }
+
+    /// Whether its outcome, be that a value or an error, must not reach those who wait for it.
+    pub(crate) fn is_private(&self) -> bool {
+        let notes = self.notes.lock();
+        notes.no_store || notes.overdue
+    }
+
+    /// Keeps the values of this load and of those around it for their own caller.
+    pub(crate) fn keep_private(&self) {
+        self.dependents().for_each(|load| load.notes.lock().no_store = true);
+    }
+
+    /// Whether no invalidation since it began covers it, as far as its marks are known yet.
+    pub(crate) fn holds(&self) -> bool {
+        let notes = self.notes.lock();
+        !notes.marks.overflowed()
+            && !self.function.tags.is_doubted(self.stamp())
+            && self.function.holds(self.stamp(), notes.marks.as_slice())
+    }
+
+    pub(crate) fn permits(&self) -> impl Iterator<Item = Arc<Permit>> {
+        self.chain().filter_map(|load| load.notes.lock().permit.clone())
+    }
+
+    /// The permit of the nearest body that holds one of `limit`.
+    pub(crate) fn permit_of(&self, limit: &Arc<Limit>) -> Option<Arc<Permit>> {
+        self.permits().find(|permit| Arc::ptr_eq(&permit.limit, limit))
+    }
+}
+
+/// A nested call's wait for another caller's load, as noted on the loads around that call.
+pub(crate) struct Awaiting<'a> {
+    parent: &'a Load,
+    leader: &'a Arc<Load>,
+}
+
+impl<'a> Awaiting<'a> {
+    pub(crate) fn new(parent: &'a Load, leader: &'a Arc<Load>) -> Self {
+        parent.chain().for_each(|load| load.notes.lock().awaited.push(Arc::downgrade(leader)));
+        Self { parent, leader }
+    }
+
+    /// Each wait is noted before it is checked, so of two that close a circle, one sees it.
+    pub(crate) fn is_circular(&self) -> bool {
+        let (mut seen, mut next) = (HashSet::default(), vec![Arc::clone(self.leader)]);
+        while let Some(load) = next.pop() {
+            if self.parent.chain().any(|ours| std::ptr::eq(ours, &raw const *load)) {
+                return true;
+            } else if seen.insert(Arc::as_ptr(&load)) {
+                next.extend(load.notes.lock().awaited.iter().filter_map(Weak::upgrade));
+            }
+        }
+        false
+    }
+}
+
+impl Drop for Awaiting<'_> {
+    fn drop(&mut self) {
+        for load in self.parent.chain() {
+            let awaited = &mut load.notes.lock().awaited;
+            if let Some(position) =
+                awaited.iter().position(|it| it.as_ptr() == Arc::as_ptr(self.leader))
+            {
+                awaited.swap_remove(position);
+            }
+        }
+    }
+}
+
+/// An entry, and an epoch at which it was its key's current value.
+#[derive(Clone)]
+pub(crate) struct Answer {
+    pub(crate) entry: Arc<Entry>,
+    pub(crate) current_at: Epoch,
+    /// It stands in for a value that could not be loaded, also when its scope gives it again.
+    pub(crate) is_fallback: bool,
+}
+
+impl Answer {
+    #[inline]
+    pub(crate) fn new(entry: Arc<Entry>, current_at: Epoch) -> Self {
+        Self { entry, current_at, is_fallback: false }
+    }
+
+    /// Whether it has outlived every invalidation, those of its key included.
+    #[inline(always)]
+    pub(crate) fn holds(&self, hash: u64) -> bool {
+        let meta = &self.entry.meta;
+        meta.holds() && meta.function.tags.key_holds(hash, self.current_at)
+    }
+
+    /// Whether it holds, and is new enough for a call under this `refresh`.
+    #[inline(always)]
+    pub(crate) fn is_usable(&self, hash: u64, refresh: u64) -> bool {
+        (refresh == 0 || self.entry.meta.refresh() >= refresh) && self.holds(hash)
+    }
+}
+
+/// How a load ended, for those who waited.
+#[derive(Clone)]
+pub(crate) enum Ending {
+    Value(Answer),
+    /// There is a value or an error, but it is for its own caller alone.
+    Private,
+    Failed {
+        /// A copy of the error, if its type allows one.
+        error: Option<Arc<AnyValue>>,
+        /// Whether a fallback may answer in its place.
+        coverable: bool,
+        /// A fallback that was found in the remote store.
+        spare: Option<Answer>,
+    },
+    Panicked,
+}
+
+pub(crate) type Flights =
+    crate::singleflight::flights::Flights<OwnedKey, Arc<Load>, (Arc<Load>, Ending)>;

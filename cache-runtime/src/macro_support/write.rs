@@ -1,0 +1,89 @@
+//! The run-time half of `#[cache_invalidate]`.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+
+use crate::Cache;
+use crate::base::error::guard;
+use crate::call::Plan;
+use crate::context::modes::begin_transaction;
+use crate::context::transaction::{self, Open};
+use crate::context::{Context, Probe, Within};
+use crate::engine::Target;
+use crate::invalidation::{Kind, Label};
+use crate::stats::Phase;
+
+/// Which part `H` of an output `R` may be held while the remote half is awaited.
+pub struct Hold<R, H> {
+    take: fn(R) -> Result<H, R>,
+    restore: fn(H) -> R,
+}
+
+impl<T> Hold<T, T> {
+    pub(super) fn all() -> Self {
+        Self { take: Ok, restore: |output| output }
+    }
+}
+
+impl<T, E> Hold<Result<T, E>, T> {
+    pub(super) fn ok() -> Self {
+        Self { take: |output| output.map_err(Err), restore: Ok }
+    }
+}
+
+impl<R> Hold<R, Infallible> {
+    pub fn nothing() -> Self {
+        Self { take: Err, restore: |never| match never {} }
+    }
+}
+
+/// A write that is about to start.
+pub struct Write(Result<(Context, Open), Arc<Probe>>);
+
+impl Write {
+    /// Opens the write's transaction, with its invalidations already in it.
+    pub fn begin(
+        cache: Option<&Cache>,
+        prefixes: &[&str],
+        write_tags: impl FnOnce(&mut Plan),
+    ) -> Self {
+        let mut context = Context::current();
+        if let Some(probe) = context.probe {
+            return Self(Err(probe));
+        }
+        let engine = Arc::clone(&context.cache(cache.map(|cache| &cache.handle)).engine);
+        let mut plan = Plan::EMPTY;
+        if let Err(cause) = guard("a tag", || write_tags(&mut plan)) {
+            // There is no telling what the write covers.
+            engine.recorder.fault(None, Phase::Invalidate, cause);
+            plan.labels = vec![Label::all()];
+        }
+        let prefixes = prefixes.iter().map(|&prefix| Label::new(Kind::Prefix, prefix));
+        let open = begin_transaction(&mut context);
+        transaction::invalidate(
+            Some(&open.0),
+            &engine,
+            prefixes.chain(plan.labels).map(Target::Label).collect(),
+        );
+        Self(Ok((context, open)))
+    }
+
+    pub async fn run<R, H, I, F: Future<Output = R>>(
+        self,
+        hold: Hold<R, H>,
+        body: impl FnOnce(I) -> F,
+        inputs: I,
+    ) -> R {
+        let (context, open) = match self.0 {
+            Ok(begun) => begun,
+            Err(probe) => return probe.stop(None).await,
+        };
+        // Without an await, dropping `open` applies the local half and queues the remote one.
+        let kept = match (hold.take)(Within::new(context, body(inputs)).await) {
+            Ok(kept) => kept,
+            Err(output) => return output,
+        };
+        let _reported = open.end().landed().await;
+        (hold.restore)(kept)
+    }
+}

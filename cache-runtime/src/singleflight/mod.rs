@@ -1,0 +1,4 @@
+//! Who runs a body: one load for each key, and a limit on how many run at once.
+
+pub(crate) mod flights;
+pub(crate) mod limit;
