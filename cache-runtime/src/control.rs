@@ -24,7 +24,7 @@ use std::time::Duration;
 
 use crate::context::Context;
 use crate::engine::load::{Load, Role};
-use crate::invalidation::{Kind, Label, Mark};
+use crate::invalidation::{Tag, TagKind};
 use crate::key::Key;
 
 fn innermost() -> Option<Arc<Load>> {
@@ -55,8 +55,8 @@ pub fn set_ttl(ttl: Duration) {
 /// since the load began covers it, even one that came before this call.
 pub fn add_tag(tag: impl Display) {
     if let Some(load) = innermost() {
-        let record = load.function.tags.record(Label::formatted(Kind::Tag, &tag));
-        load.inherit(&load.function, &[Mark::new(record)]);
+        let version = load.function.epochs.version(Tag::formatted(TagKind::User, &tag));
+        load.inherit(&load.function, &[version]);
     }
 }
 

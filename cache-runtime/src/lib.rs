@@ -36,7 +36,7 @@
 //! # Promises
 //!
 //! 1. **Never another call's value.** Another function, other type parameters, other arguments or
-//!    another `vary` mean another entry. A doubt ends in a miss.
+//!    another `vary` mean another entry. When in doubt, it misses.
 //! 2. **Never older than allowed.** Outside a request scope, an entry answers until its lifetime
 //!    plus the larger of `swr` and `fallback`, counted from the end of its load. The ages of nested
 //!    calls add up.

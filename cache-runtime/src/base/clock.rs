@@ -16,7 +16,7 @@ use once_cell::sync::Lazy;
 use pin_project_lite::pin_project;
 use tokio::runtime::{self, Handle};
 
-use crate::base::error::guard;
+use crate::base::error::catch_panic;
 
 /// How far the coarse clock may lag, in nanoseconds: ten times the longest kernel tick.
 const COARSE_LAG: i64 = 100_000_000;
@@ -193,7 +193,7 @@ impl Clock {
     pub(crate) fn now(&self) -> Now {
         if let Some(now) = &self.injected {
             // A clock that panics is past every deadline, so nothing is served or stored by it.
-            let time = guard("the clock", || now()).map_or(Time::NEVER, Time::of);
+            let time = catch_panic("the clock", || now()).map_or(Time::NEVER, Time::of);
             return Now { time, timeline: Timeline::Injected };
         }
         let instant = tokio::time::Instant::now();
@@ -270,19 +270,19 @@ pub(crate) fn sleep(duration: Duration) -> impl Future<Output = ()> + Send {
     // tokio panics if the runtime was built without a timer, and offers no way to ask.
     let timer = Handle::try_current()
         .ok()
-        .and_then(|_| guard("the timer", || tokio::time::sleep(duration)).ok());
+        .and_then(|_| catch_panic("the timer", || tokio::time::sleep(duration)).ok());
     timer.map_or(Either::Right(std::future::pending()), Either::Left)
 }
 
 /// The output of `future`, or `None` if `limit` ends first.
-pub(crate) fn unless<L: Future<Output = ()>, F: Future>(limit: L, future: F) -> Unless<L, F> {
-    Unless { limit, future }
+pub(crate) fn timeout<L: Future<Output = ()>, F: Future>(limit: L, future: F) -> Timeout<L, F> {
+    Timeout { limit, future }
 }
 
 pin_project! {
     /// An `async fn` would take twice the room for both.
     #[must_use = "futures do nothing unless they are awaited"]
-    pub(crate) struct Unless<L, F> {
+    pub(crate) struct Timeout<L, F> {
         #[pin]
         limit: L,
         #[pin]
@@ -290,7 +290,7 @@ pin_project! {
     }
 }
 
-impl<L: Future<Output = ()>, F: Future> Future for Unless<L, F> {
+impl<L: Future<Output = ()>, F: Future> Future for Timeout<L, F> {
     type Output = Option<F::Output>;
 
     fn poll(self: Pin<&mut Self>, task: &mut Context<'_>) -> Poll<Self::Output> {

@@ -1,4 +1,4 @@
-//! The crate's one error type, and the guard that turns a panic in user code into one.
+//! The crate's one error type, and what turns a panic in user code into one.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
@@ -101,6 +101,6 @@ impl serde::ser::Error for KeyError {
 
 /// Runs user code, which `role` names in the error if it panics.
 #[inline]
-pub(crate) fn guard<T>(role: &'static str, code: impl FnOnce() -> T) -> Result<T, Error> {
+pub(crate) fn catch_panic<T>(role: &'static str, code: impl FnOnce() -> T) -> Result<T, Error> {
     catch_unwind(AssertUnwindSafe(code)).map_err(|_| Error::Panicked(role))
 }

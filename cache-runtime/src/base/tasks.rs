@@ -53,17 +53,17 @@ impl Tasks {
 /// A job that at most one task does. It is free again when that task ends in any way, the end of
 /// its runtime included.
 #[derive(Default)]
-pub(crate) struct Post(Arc<AtomicBool>);
+pub(crate) struct TaskSlot(Arc<AtomicBool>);
 
-pub(crate) struct OnDuty(Arc<AtomicBool>);
+pub(crate) struct TaskGuard(Arc<AtomicBool>);
 
-impl Post {
-    pub(crate) fn take(&self) -> Option<OnDuty> {
-        (!self.0.load(SeqCst) && !self.0.swap(true, SeqCst)).then(|| OnDuty(Arc::clone(&self.0)))
+impl TaskSlot {
+    pub(crate) fn take(&self) -> Option<TaskGuard> {
+        (!self.0.load(SeqCst) && !self.0.swap(true, SeqCst)).then(|| TaskGuard(Arc::clone(&self.0)))
     }
 }
 
-impl Drop for OnDuty {
+impl Drop for TaskGuard {
     fn drop(&mut self) {
         self.0.store(false, SeqCst);
     }

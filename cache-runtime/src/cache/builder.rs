@@ -46,7 +46,7 @@ impl CacheBuilder {
 
     /// The most entries that the sweep keeps only as a fallback. The default is 10,000.
     pub fn max_fallback_entries(mut self, entries: usize) -> Self {
-        self.settings.budget.spares = entries;
+        self.settings.budget.fallbacks = entries;
         self
     }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use crate::base::clock::Now;
 use crate::entry::{Meta, Route};
-use crate::invalidation::Kind;
+use crate::invalidation::TagKind;
 use crate::key::Key;
 
 /// An entry in memory, without its arguments and its value.
@@ -24,10 +24,10 @@ impl<'a> EntryInfo<'a> {
     /// The entry's own prefix, and none that bubbled up from nested calls.
     pub fn prefix(&self) -> Option<&'a str> {
         let function = &self.meta.function;
-        // At run time a prefix is the first of the marks, and an empty one stands for none.
+        // At run time a prefix is the first of the tags, and an empty one stands for none.
         let has_one = function.prefix.is_some() || function.family.is_some();
-        let label = self.meta.labels(Kind::Prefix).next().filter(|_| has_one)?;
-        Some(&*label.text).filter(|prefix| !prefix.is_empty())
+        let tag = self.meta.tags(TagKind::Prefix).next().filter(|_| has_one)?;
+        Some(&*tag.text).filter(|prefix| !prefix.is_empty())
     }
 
     /// The entry's key.
@@ -37,7 +37,7 @@ impl<'a> EntryInfo<'a> {
 
     /// The entry's tags, with those that bubbled up.
     pub fn tags(&self) -> impl Iterator<Item = &'a str> + use<'a> {
-        self.meta.labels(Kind::Tag).map(|label| &*label.text)
+        self.meta.tags(TagKind::User).map(|tag| &*tag.text)
     }
 
     /// The time since its load ended.

@@ -9,11 +9,11 @@ use tokio::sync::broadcast;
 
 pub use self::builder::CacheBuilder;
 pub use self::info::EntryInfo;
-use crate::base::error::{Error, guard};
+use crate::base::error::{Error, catch_panic};
 use crate::context::transaction;
 use crate::context::{Context, Within};
-use crate::engine::{Handle, Landings, Target};
-use crate::invalidation::{Kind, Label};
+use crate::engine::{Handle, PendingInvalidations, Target};
+use crate::invalidation::{Tag, TagKind};
 use crate::stats::{Event, Stats};
 
 /// One budget of memory, one set of statistics and at most one remote store, shared by any number
@@ -113,26 +113,26 @@ impl Cache {
     /// # Errors
     ///
     /// If the remote store cannot be reached. The invalidation then holds in this process, and is
-    /// retried until it lands.
+    /// retried until it reaches the store.
     pub async fn invalidate_tag(&self, tag: &str) -> Result<(), Error> {
-        self.invalidate(vec![Target::Label(Label::new(Kind::Tag, tag))]).landed().await
+        self.invalidate(vec![Target::Tag(Tag::new(TagKind::User, tag))]).sent().await
     }
 
     /// Drops every value with exactly this `prefix`, and those built from one, as
     /// [`invalidate_tag`](Self::invalidate_tag) does.
     pub async fn invalidate_prefix(&self, prefix: &str) -> Result<(), Error> {
-        self.invalidate(vec![Target::Label(Label::new(Kind::Prefix, prefix))]).landed().await
+        self.invalidate(vec![Target::Tag(Tag::new(TagKind::Prefix, prefix))]).sent().await
     }
 
     /// Drops every value, as [`invalidate_tag`](Self::invalidate_tag) does.
     pub async fn clear(&self) -> Result<(), Error> {
-        self.invalidate(vec![Target::Label(Label::all())]).landed().await
+        self.invalidate(vec![Target::Tag(Tag::all())]).sent().await
     }
 
     /// Shows `matches` each entry in this process's memory, drops the matches from every tier, and
     /// returns their number.
     ///
-    /// What cannot be shown is doubted: no load that is in flight is stored, and inside a
+    /// `matches` cannot see what is not in memory yet. So no load that is in flight is stored, and inside a
     /// [`transaction`](crate::transaction) all that is loaded before its end is dropped too. Entries
     /// built from a match stay.
     ///
@@ -145,11 +145,12 @@ impl Cache {
         mut matches: impl FnMut(&EntryInfo<'_>) -> bool,
     ) -> Result<usize, Error> {
         let engine = &self.handle.engine;
-        let stamps = engine.tags.keep_stamps();
-        let (began, now) = (engine.tags.doubt_loads(), engine.clock.now());
+        let stamps = engine.epochs.keep_stamps();
+        let (began, now) = (engine.epochs.discard_loads(), engine.clock.now());
         let (mut targets, mut dropped, mut panic) = (Vec::new(), 0, None);
         for entry in engine.memory.entries().filter(|entry| entry.meta.holds()) {
-            let verdict = guard("the predicate", || matches(&EntryInfo { meta: &entry.meta, now }));
+            let verdict =
+                catch_panic("the predicate", || matches(&EntryInfo { meta: &entry.meta, now }));
             if verdict.map_err(|cause| panic = Some(cause)).unwrap_or(true) {
                 dropped += 1;
                 targets.extend(Target::of(&entry.meta));
@@ -158,11 +159,11 @@ impl Cache {
         if Context::current().transaction.is_some() {
             targets.push(Target::LoadedSince(began, stamps));
         }
-        self.invalidate(targets).landed().await?;
+        self.invalidate(targets).sent().await?;
         panic.map_or(Ok(dropped), Err)
     }
 
-    pub(crate) fn invalidate(&self, targets: Vec<Target>) -> Landings {
+    pub(crate) fn invalidate(&self, targets: Vec<Target>) -> PendingInvalidations {
         transaction::invalidate(
             Context::current().transaction.as_deref(),
             &self.handle.engine,
@@ -188,7 +189,7 @@ impl Cache {
     ///
     /// # Errors
     ///
-    /// If the queued invalidations did not land within one timeout of the store. They stay queued
+    /// If the queued invalidations did not reach the store within one timeout. They stay queued
     /// for a later call, and the rest is done all the same.
     pub async fn close(&self) -> Result<(), Error> {
         self.handle.engine.close().await

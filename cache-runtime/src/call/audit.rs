@@ -9,7 +9,7 @@ use super::{Call, Found, Frame, Values};
 use crate::base::error::Error;
 use crate::engine::load::{Answer, Load, Role};
 use crate::entry::AnyValue;
-use crate::invalidation::Kind;
+use crate::invalidation::TagKind;
 use crate::options::audit::tell_tester;
 use crate::stats::{Counter, Phase};
 
@@ -44,7 +44,7 @@ impl Audited {
         if time >= meta.fresh_until() || found.answer.is_fallback || meta.is_provisional() {
             return None;
         } else if !values.can_compare() {
-            if !call.function.tally.is_incomparable.swap(true, Relaxed) {
+            if !call.function.stats.is_incomparable.swap(true, Relaxed) {
                 call.fault(Phase::Audit, Error::NotComparable);
                 if call.engine.settings.audit.panics {
                     tell_tester(format_args!(
@@ -57,7 +57,7 @@ impl Audited {
             return None;
         }
         let (frame, age) = (Frame::for_audit(call)?, time.since(meta.loaded_at));
-        call.function.tally.count(Counter::Audited);
+        call.function.stats.count(Counter::Audited);
         Some(Box::new(Self { frame, truth: None, answer: found.answer.clone(), source, age }))
     }
 
@@ -76,7 +76,7 @@ impl Audited {
         }
         let (function, message) = (&call.function, self.to_string());
         call.engine.recorder.mismatch(
-            &function.tally,
+            &function.stats,
             function.key(entry.meta.words()),
             self.age,
             &message,
@@ -88,7 +88,7 @@ impl Audited {
     async fn is_invalidated(&self) -> bool {
         let (engine, meta) = (&self.frame.call.engine, &self.answer.entry.meta);
         if let Some(tier) = &engine.tier
-            && tier.may_be_invalidated(meta.marks().to_vec()).await
+            && tier.may_be_invalidated(meta.versions().to_vec()).await
         {
             return true;
         }
@@ -111,11 +111,11 @@ impl fmt::Display for Audited {
             "  - a write that changes this result and does not invalidate it, such as one to a joined table or in another `#[cache_proxy]`. The entry has "
         )?;
         match &function.prefix {
-            Some(prefix) => write!(f, "the prefix {:?} and ", prefix.label.text)?,
+            Some(prefix) => write!(f, "the prefix {:?} and ", prefix.tag().text)?,
             None if function.family.is_none() => f.write_str("no prefix and ")?,
             None => {}
         }
-        match meta.labels(Kind::Tag).count() {
+        match meta.tags(TagKind::User).count() {
             0 => f.write_str("no tags")?,
             1 => f.write_str("1 tag")?,
             tags => write!(f, "{tags} tags")?,

@@ -10,13 +10,13 @@ use crate::base::error::Error;
 use crate::engine::DEFAULT_MAX_BYTES;
 use crate::engine::load::{Load, Role};
 use crate::entry::function::Windows;
-use crate::entry::{AnyValue, Extra, Meta, NewMeta, Warm};
-use crate::invalidation::Mark;
+use crate::entry::{AnyValue, Extra, Meta, NewMeta, PollState};
+use crate::invalidation::TagVersion;
 use crate::memory::{BYTES_PER_ENTRY, Membership, Scale, Unseen};
 use crate::stats::Phase;
 
-/// The bytes that a label takes beside its text.
-const BYTES_PER_LABEL: usize = 88;
+/// The bytes that a tag takes beside its text.
+const BYTES_PER_TAG: usize = 88;
 /// A heavier value is cloned after the lock on it is released, unless it is a shared pointer.
 const CLONED_UNDER_LOCK: usize = 4096;
 
@@ -36,24 +36,24 @@ pub(super) struct Life {
 /// An entry without its value.
 pub(super) struct Draft {
     pub(super) life: Life,
-    pub(super) marks: Vec<Mark>,
+    pub(super) versions: Vec<TagVersion>,
     pub(super) weight: usize,
     pub(super) overdue: bool,
     pub(super) provisional: bool,
-    pub(super) warm: Option<Arc<Warm>>,
+    pub(super) poll_state: Option<Arc<PollState>>,
 }
 
-pub(super) fn weight_of(marks: &[Mark]) -> usize {
-    marks.iter().map(|mark| BYTES_PER_LABEL + mark.record.label.text.len()).sum()
+pub(super) fn weight_of(versions: &[TagVersion]) -> usize {
+    versions.iter().map(|version| BYTES_PER_TAG + version.tag().text.len()).sum()
 }
 
 impl Call {
-    /// What an entry for `value` weighs, with its key, its bookkeeping, and `labels`.
+    /// What an entry for `value` weighs, with its key, its bookkeeping, and `tags`.
     pub(super) fn weigh(
         &self,
         values: &dyn Values,
         value: &AnyValue,
-        labels: usize,
+        tags: usize,
     ) -> Result<usize, Error> {
         if self.rules.ttl.is_none() {
             return Ok(0);
@@ -64,7 +64,7 @@ impl Call {
             || self.quota.is_some()
             || self.rules.idle.is_some()
             || self.rules.bg_update.is_some();
-        let details = if labels > 0 || key > size_of::<u64>() { Meta::DETAILS } else { 0 };
+        let details = if tags > 0 || key > size_of::<u64>() { Meta::DETAILS } else { 0 };
         let extra = if has_extra { size_of::<Extra>() } else { 0 };
 
         let mut scale = Scale::new(self.engine.entry_limit());
@@ -75,15 +75,15 @@ impl Call {
             Unseen::Perhaps => has_own_budget,
             Unseen::Heap => true,
         };
-        if is_reported && !self.function.tally.is_unweighable.swap(true, Relaxed) {
+        if is_reported && !self.function.stats.is_unweighable.swap(true, Relaxed) {
             self.fault(Phase::Write, Error::NotWeighable);
         }
-        let bookkeeping = BYTES_PER_ENTRY + size_of::<Meta>() + details + extra + key + labels;
+        let bookkeeping = BYTES_PER_ENTRY + size_of::<Meta>() + details + extra + key + tags;
         Ok(scale.bytes().saturating_add(bookkeeping))
     }
 
     pub(super) fn meta(&self, load: &Load, values: &dyn Values, draft: Draft) -> Meta {
-        let Draft { life, marks, weight, overdue, provisional, warm } = draft;
+        let Draft { life, versions, weight, overdue, provisional, poll_state } = draft;
         let local_ttl =
             self.rules.local_ttl.filter(|_| self.engine.tier.is_some() && life.is_for_memory);
         let keep_until = match local_ttl {
@@ -103,7 +103,7 @@ impl Call {
             overdue,
             provisional,
             route: self.route.clone(),
-            warm,
+            poll_state,
             idle: self
                 .rules
                 .idle
@@ -118,7 +118,7 @@ impl Call {
             fresh_until,
             weight,
             is_cheap_to_clone: weight <= CLONED_UNDER_LOCK || values.is_shared_pointer(),
-            marks,
+            versions,
             extra,
         })
     }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::reader::{Found, Reader};
-use crate::base::error::guard;
+use crate::base::error::catch_panic;
 use crate::context::Context;
 use crate::engine::load::Answer;
 use crate::engine::{Engine, Handle};
@@ -25,7 +25,7 @@ pub(super) fn hit<T: Clone + 'static>(
 ) -> Option<T> {
     #[inline(always)]
     fn copy<T: Clone + 'static>(entry: &Entry) -> Option<T> {
-        guard("", || entry.value.downcast_ref().cloned()).ok().flatten()
+        catch_panic("", || entry.value.downcast_ref().cloned()).ok().flatten()
     }
     if Context::is_entered() {
         hit_in_context(cache, key, Some(is_drawn), copy)
@@ -97,11 +97,11 @@ fn find<T>(
         seen
     } else {
         // Read first: an entry that is in memory afterwards was current at this epoch or later.
-        let current_at = request.map_or(0, |_| engine.tags.last_key_at());
+        let current_at = request.map_or(0, |_| engine.epochs.last_key_at());
         let shard = engine.memory.lock(key.hash);
         let entry = shard.touch(|entry| entry.meta.is(*key))?;
         let meta = &entry.meta;
-        if !(meta.holds_in(&engine.tags) && engine.is_fresh(meta))
+        if !(meta.holds_in(&engine.epochs) && engine.is_fresh(meta))
             || (refresh > 0 && meta.refresh() < refresh)
         {
             return None;
@@ -134,12 +134,12 @@ fn under_lock<T>(
     take: &mut impl FnMut(&Entry) -> Option<T>,
 ) -> Option<Option<T>> {
     let meta = &entry.meta;
-    if meta.warm().is_some_and(|warm| !warm.is_polled.load(Relaxed)) {
+    if meta.poll_state().is_some_and(|poll_state| !poll_state.is_polled.load(Relaxed)) {
         // Only the full path has the arguments with which to resume polling.
         return Some(None);
     } else if is_needed_later || !meta.has(Flags::CHEAP_TO_CLONE) {
         return None;
     }
     meta.note_read(&engine.clock);
-    Some(take(entry).inspect(|_| meta.function.tally.count(how)))
+    Some(take(entry).inspect(|_| meta.function.stats.count(how)))
 }

@@ -11,9 +11,9 @@ use tracing::{Span, info_span};
 use super::{Call, Found, Values};
 use crate::base::error::Error;
 use crate::context::{Context, Within};
-use crate::engine::load::{Answer, Ending, Load, Role};
-use crate::engine::tier::Errand;
-use crate::entry::Warm;
+use crate::engine::load::{Answer, Load, LoadResult, Role};
+use crate::engine::tier::RemoteLoad;
+use crate::entry::PollState;
 use crate::key::OwnedKey;
 use crate::singleflight::flights::{self, Ticket, Waiting};
 use crate::stats::Counter;
@@ -49,7 +49,7 @@ impl Frame {
         Some(Self { call: Arc::clone(call), load, span: Span::none() })
     }
 
-    /// Whether it had to queue for it.
+    /// Whether it had to wait for it.
     async fn take_permit(&self) -> bool {
         let Some(limit) = &self.call.limit else { return false };
         let callers = self.load.permit_of(limit);
@@ -109,10 +109,10 @@ pub(crate) struct Loading {
     pub(super) ticket: Option<Ticket>,
     /// Whether to wait for a load in another process. One that has waited here already does not.
     pub(crate) is_patient: bool,
-    pub(crate) warm: Option<Arc<Warm>>,
-    pub(super) errand: Option<Box<dyn Errand>>,
+    pub(crate) poll_state: Option<Arc<PollState>>,
+    pub(super) remote_load: Option<Box<dyn RemoteLoad>>,
     /// A value from the remote store that is good only as a fallback.
-    pub(super) spare: Option<Answer>,
+    pub(super) remote_fallback: Option<Answer>,
     /// While the body runs, when it began.
     began: Option<Instant>,
     /// How long the body took.
@@ -121,7 +121,7 @@ pub(crate) struct Loading {
 
 pub(crate) enum Joined {
     Lead(Loading),
-    Wait { leader: Arc<Load>, waiting: Waiting<(Arc<Load>, Ending)> },
+    Wait { leader: Arc<Load>, waiting: Waiting<(Arc<Load>, LoadResult)> },
 }
 
 impl Loading {
@@ -131,9 +131,9 @@ impl Loading {
             purpose,
             ticket: Some(ticket),
             is_patient: true,
-            warm: None,
-            errand: None,
-            spare: None,
+            poll_state: None,
+            remote_load: None,
+            remote_fallback: None,
             began: None,
             cost: Duration::ZERO,
         }
@@ -155,7 +155,7 @@ impl Loading {
             will_do(leader)
                 && leader.refresh >= load.refresh
                 && leader.holds()
-                && call.engine.tags.key_holds(key.hash, leader.stamp())
+                && call.engine.epochs.key_holds(key.hash, leader.stamp())
         };
         match call.flights(key).join(key.hash, key, &load, is_of_use) {
             flights::Role::Lead(ticket) => Joined::Lead(Self::new(call, load, ticket, purpose)),
@@ -209,9 +209,9 @@ impl Loading {
     fn look_again(&mut self) -> Option<Found> {
         let call = &self.frame.call;
         let reader = call.reader(call.key.as_ref()?);
-        if call.rules.bg_update.is_some() && self.warm.is_none() {
-            let known = reader.entry().and_then(|answer| answer.entry.meta.warm().cloned());
-            self.warm = Some(known.unwrap_or_default());
+        if call.rules.bg_update.is_some() && self.poll_state.is_none() {
+            let known = reader.entry().and_then(|answer| answer.entry.meta.poll_state().cloned());
+            self.poll_state = Some(known.unwrap_or_default());
         }
         if matches!(self.purpose, Purpose::Poll(_) | Purpose::Set) {
             return None;
@@ -223,9 +223,9 @@ impl Loading {
     pub(crate) fn start(&mut self, cause: Option<&Span>) {
         self.frame.load.stamp_again();
         let function = &self.frame.call.function;
-        function.tally.count(Counter::Update);
+        function.stats.count(Counter::Update);
         if self.purpose.is_background() {
-            function.tally.count(Counter::Background);
+            function.stats.count(Counter::Background);
         }
         // With tracing's feature `log`, even a span that is off takes time to make and enter.
         self.frame.span = if LevelFilter::current() < LevelFilter::INFO {
@@ -243,11 +243,11 @@ impl Loading {
     pub(super) fn end_body(&mut self, failed: bool) {
         self.frame.load.end();
         let Some(began) = self.began.take() else { return };
-        let tally = &self.frame.call.function.tally;
+        let stats = &self.frame.call.function.stats;
         self.cost = began.elapsed();
-        tally.count_load(self.cost);
+        stats.count_load(self.cost);
         if failed {
-            tally.count(if self.purpose.is_background() {
+            stats.count(if self.purpose.is_background() {
                 Counter::FailedBackground
             } else {
                 Counter::Failed
@@ -262,14 +262,14 @@ impl Loading {
         cause
     }
 
-    /// Gives the ticket back without a result. No `ending` sends the waiters back to try again.
+    /// Gives the ticket back without a result. No `result` sends the waiters back to try again.
     #[inline]
-    pub(super) fn leave(&mut self, ending: Option<Ending>) {
+    pub(super) fn leave(&mut self, result: Option<LoadResult>) {
         let Frame { call, load, .. } = &self.frame;
         if let Some((key, ticket)) = call.key.as_ref().zip(self.ticket.take()) {
             let waiters = call.flights(key).leave(key.hash, key, ticket);
-            if let Some(ending) = ending {
-                waiters.tell(|| (Arc::clone(load), ending));
+            if let Some(result) = result {
+                waiters.tell(|| (Arc::clone(load), result));
             }
         }
     }
@@ -279,6 +279,6 @@ impl Drop for Loading {
     fn drop(&mut self) {
         let panicked = self.ticket.is_some() && std::thread::panicking();
         self.end_body(panicked);
-        self.leave(panicked.then_some(Ending::Panicked));
+        self.leave(panicked.then_some(LoadResult::Panicked));
     }
 }

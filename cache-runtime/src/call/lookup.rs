@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Call, Description, Plan, Returns};
-use crate::base::error::{Error, guard};
+use crate::base::error::{Error, catch_panic};
 use crate::engine::Handle;
 use crate::entry::function::Origin;
 use crate::key::{KeyRef, KeyWriter};
@@ -28,7 +28,7 @@ pub(crate) fn lookup<R, T, E>(
     write_plan: impl Fn(&mut Plan),
 ) -> Result<T, Arc<Call>> {
     let mut key = KeyWriter::new();
-    let (is_written, mut is_drawn) = (guard("", || write_key(&mut key)).is_ok(), false);
+    let (is_written, mut is_drawn) = (catch_panic("", || write_key(&mut key)).is_ok(), false);
     if let (true, false, Ok(words)) = (is_written, key.bypasses(), key.words())
         && let Some(value) = (returns.hit)(cache, &KeyRef::new(kind, words), &mut is_drawn)
     {
@@ -57,7 +57,7 @@ pub(crate) fn describe(
 ) -> Arc<Call> {
     let Caller { cache, kind, origin } = caller;
     let mut plan = Plan::EMPTY;
-    let planned = guard("an option", || write_plan(&mut plan));
+    let planned = catch_panic("an option", || write_plan(&mut plan));
     if planned.is_err() {
         // The `ttl` may be what panicked. Without one, the fault would pass for a call that has
         // no use for the cache, and go unreported.

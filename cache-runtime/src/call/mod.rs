@@ -41,11 +41,11 @@ use crate::base::error::Error;
 use crate::context::Context;
 use crate::context::transaction;
 use crate::engine::load::{Flights, Load, Role};
-use crate::engine::tier::{Landing, Reach};
-use crate::engine::{Engine, Handle, Landings, Target};
+use crate::engine::tier::{PendingInvalidation, Recipients};
+use crate::engine::{Engine, Handle, PendingInvalidations, Target};
 use crate::entry::function::{Function, Origin, Siblings};
 use crate::entry::{Entry, Route};
-use crate::invalidation::{Kind, Label, Mark};
+use crate::invalidation::{Tag, TagKind, TagVersion};
 use crate::key::OwnedKey;
 use crate::memory::Quota;
 use crate::options::rules::Rules;
@@ -57,7 +57,7 @@ use crate::stats::{Counter, Phase};
 #[derive(Debug)]
 pub struct Plan {
     pub rules: Rules,
-    pub(crate) labels: Vec<Label>,
+    pub(crate) tags: Vec<Tag>,
     pub(crate) route: Option<Arc<Route>>,
     pub(crate) limit: Option<Arc<Limit>>,
     /// Tells the quotas of memoized closures apart. Zero for all other calls.
@@ -70,7 +70,7 @@ pub struct Plan {
 impl Plan {
     pub(crate) const EMPTY: Self = Self {
         rules: Rules::DEFAULT,
-        labels: Vec::new(),
+        tags: Vec::new(),
         route: None,
         limit: None,
         closure: 0,
@@ -78,7 +78,7 @@ impl Plan {
     };
 
     pub fn tag<T: Display + ?Sized>(&mut self, tag: &T) {
-        self.labels.push(Label::formatted(Kind::Tag, &tag));
+        self.tags.push(Tag::formatted(TagKind::User, &tag));
     }
 }
 
@@ -96,7 +96,7 @@ pub struct Call {
     is_bypassed: bool,
     is_drawn: bool,
     /// What the options declare, and the address if there is one.
-    marks: Vec<Mark>,
+    versions: Vec<TagVersion>,
     route: Option<Arc<Route>>,
     limit: Option<Arc<Limit>>,
     quota: Option<Arc<Quota<Entry>>>,
@@ -127,7 +127,7 @@ pub(crate) struct Description<'a> {
 impl Call {
     pub(crate) fn new(description: Description<'_>) -> Arc<Self> {
         let Description { cache, kind, origin, key, plan, bypass, fault } = description;
-        let Plan { rules, labels, route, limit, closure, is_drawn } = plan;
+        let Plan { rules, tags, route, limit, closure, is_drawn } = plan;
         let context = Context::current();
         let engine = Arc::clone(&context.cache(cache).engine);
         engine.keep_up();
@@ -141,22 +141,22 @@ impl Call {
         let wants_cache = !is_bypassed && (rules.ttl.is_some() || request_flights.is_some());
         let is_cached = wants_cache && fault.is_none();
         if let Some(fault) = fault.filter(|_| wants_cache) {
-            engine.recorder.fault(Some(&function.tally), Phase::Key, fault);
+            engine.recorder.fault(Some(&function.stats), Phase::Key, fault);
         }
 
         let address = engine.tier.as_ref().zip(key.as_ref()).map(|(tier, key)| {
-            let mut prefixes = function.prefix.iter().map(|record| &record.label).chain(&labels);
+            let mut prefixes = function.prefix.iter().map(TagVersion::tag).chain(&tags);
             let prefix =
-                prefixes.find(|label| label.kind == Kind::Prefix).map_or("", |label| &label.text);
+                prefixes.find(|tag| tag.kind == TagKind::Prefix).map_or("", |tag| &tag.text);
             tier.address(prefix, function.remote_name(), function.key(&key.words))
         });
         let untyped = address.as_ref().and(key.as_ref());
-        let untyped = untyped.and_then(|key| function.untyped_label(&key.words));
-        let marks = address
+        let untyped = untyped.and_then(|key| function.untyped_tag(&key.words));
+        let versions = address
             .into_iter()
             .chain(untyped)
-            .chain(labels)
-            .map(|label| Mark::new(engine.tags.record(label)))
+            .chain(tags)
+            .map(|tag| engine.epochs.version(tag))
             .collect();
         let limit = limit
             .or_else(|| rules.concurrency.map(|bodies| engine.functions.limit(&function, bodies)));
@@ -170,7 +170,7 @@ impl Call {
             is_cached,
             is_bypassed,
             is_drawn,
-            marks,
+            versions,
             route,
             limit,
             quota,
@@ -190,7 +190,7 @@ impl Call {
             is_cached: self.is_cached,
             is_bypassed: self.is_bypassed,
             is_drawn: self.is_drawn,
-            marks: self.marks.clone(),
+            versions: self.versions.clone(),
             route: self.route.clone(),
             limit: self.limit.clone(),
             quota: self.quota.clone(),
@@ -224,8 +224,8 @@ impl Call {
     }
 
     #[inline]
-    fn address(&self) -> Option<&Label> {
-        self.marks.first().map(|mark| &mark.record.label).filter(|label| label.kind == Kind::Call)
+    fn address(&self) -> Option<&Tag> {
+        self.versions.first().map(TagVersion::tag).filter(|tag| tag.kind == TagKind::Call)
     }
 
     /// The instances of its function, if they differ in the types of their arguments.
@@ -234,15 +234,15 @@ impl Call {
     }
 
     /// What the store and other processes know this call by. None in a cache without a store.
-    fn remote_labels(&self) -> Vec<Label> {
+    fn remote_tags(&self) -> Vec<Tag> {
         let Some((address, key)) = self.address().zip(self.key.as_ref()) else { return Vec::new() };
-        [address.clone()].into_iter().chain(self.function.untyped_label(&key.words)).collect()
+        [address.clone()].into_iter().chain(self.function.untyped_tag(&key.words)).collect()
     }
 
     /// Queues the remote half of this call's invalidation, if the cache has a store.
-    fn invalidate_remote(&self, reach: Reach) -> Option<Landing> {
+    fn invalidate_remote(&self, recipients: Recipients) -> Option<PendingInvalidation> {
         let tier = self.engine.tier.as_deref().filter(|_| self.address().is_some())?;
-        Some(tier.invalidate(self.remote_labels(), reach))
+        Some(tier.invalidate(self.remote_tags(), recipients))
     }
 
     /// What drops this call from every tier.
@@ -251,11 +251,11 @@ impl Call {
             Some(instances) => Target::SiblingKeys(instances, key.words),
             None => Target::Key(key),
         });
-        self.remote_labels().into_iter().map(Target::Label).chain(local).collect()
+        self.remote_tags().into_iter().map(Target::Tag).chain(local).collect()
     }
 
     /// Drops this call from every tier, now or when its transaction ends.
-    pub(crate) fn invalidate(&self) -> Landings {
+    pub(crate) fn invalidate(&self) -> PendingInvalidations {
         transaction::invalidate(self.context.transaction.as_deref(), &self.engine, self.targets())
     }
 
@@ -273,7 +273,7 @@ impl Call {
             && !self.is_bypassed
             && !Context::has_had_scope()
             // So that later calls need not take the lock.
-            && !self.function.tally.is_unscoped.swap(true, Relaxed)
+            && !self.function.stats.is_unscoped.swap(true, Relaxed)
             && WARNED.lock().insert(function.into())
         {
             tracing::warn!(
@@ -288,7 +288,7 @@ impl Call {
     #[inline]
     pub(crate) fn is_reentrant(&self) -> bool {
         let is_same = |load: &Load| {
-            load.key == self.key && Arc::ptr_eq(&load.function.tags, &self.engine.tags)
+            load.key == self.key && Arc::ptr_eq(&load.function.epochs, &self.engine.epochs)
         };
         self.context.load.as_ref().is_some_and(|parent| parent.chain().any(is_same))
     }
@@ -305,17 +305,17 @@ impl Call {
         );
         let notes = load.notes.get_mut();
         notes.inherits_ttl = self.rules.inherit_ttl;
-        for mark in &self.marks {
-            notes.marks.add(mark);
+        for version in &self.versions {
+            notes.versions.add(version);
         }
         if let Some(parent) = parent {
-            parent.inherit(&self.function, &self.marks);
+            parent.inherit(&self.function, &self.versions);
         }
         Arc::new(load)
     }
 
     pub(crate) fn fault(&self, phase: Phase, cause: Error) {
-        self.engine.recorder.fault(Some(&self.function.tally), phase, cause);
+        self.engine.recorder.fault(Some(&self.function.stats), phase, cause);
     }
 }
 

@@ -7,10 +7,10 @@ use super::entries::{Draft, Life, weight_of};
 use super::{Call, Found, Loading, Outcome, Purpose, Shape, Values};
 use crate::base::clock::{Now, Time, Timeline};
 use crate::base::error::Error;
-use crate::engine::load::{Answer, Ending};
-use crate::engine::tier::{Landing, Reach, Written};
+use crate::engine::load::{Answer, LoadResult};
+use crate::engine::tier::{PendingInvalidation, Recipients, Written};
 use crate::entry::{AnyValue, Entry};
-use crate::memory::{Arrival, Displaced, Member};
+use crate::memory::{Displaced, Insertion, Member};
 use crate::options::rules::PROVISIONAL_TTL;
 use crate::stats::{Counter, Phase};
 
@@ -68,7 +68,7 @@ impl Loading {
         // The store comes first. Until it has the value, new callers still wait for this load,
         // which matters when memory keeps no copy.
         let mut written = Ok(());
-        if self.errand.is_some() {
+        if self.remote_load.is_some() {
             // The stored format cannot say that a value is provisional, so another process would
             // build a lasting one on it.
             let shared = terms.as_ref().filter(|terms| !terms.provisional);
@@ -94,10 +94,11 @@ impl Loading {
     }
 
     /// Tells other processes that a `refresh` or a `set` has replaced the value.
-    fn announce(&self) -> Option<Landing> {
+    fn announce(&self) -> Option<PendingInvalidation> {
         // This call may do without the store, where another query for its key does not.
-        let reach = if self.errand.is_some() { Reach::Processes } else { Reach::Both };
-        (self.frame.load.refresh > 0).then(|| self.frame.call.invalidate_remote(reach))?
+        let recipients =
+            if self.remote_load.is_some() { Recipients::Processes } else { Recipients::Both };
+        (self.frame.load.refresh > 0).then(|| self.frame.call.invalidate_remote(recipients))?
     }
 
     /// `None` keeps the value for its own caller.
@@ -108,23 +109,23 @@ impl Loading {
         now: Now,
     ) -> Result<Option<Terms>, Error> {
         let call = &self.frame.call;
-        let (chosen, overdue, provisional, grace, labels, ends_by) = {
+        let (chosen, overdue, provisional, grace, tags, ends_by) = {
             let notes = self.frame.load.notes.lock();
-            if notes.marks.overflowed() {
+            if notes.versions.overflowed() {
                 return Err(Error::TooManyTags);
             } else if notes.no_store {
                 return Ok(None);
             }
             let grace = if notes.no_grace { Duration::ZERO } else { call.rules.grace() };
-            let (labels, ends_by) = (weight_of(notes.marks.as_slice()), notes.ends_by);
-            (notes.ttl, notes.overdue, notes.provisional, grace, labels, ends_by)
+            let (tags, ends_by) = (weight_of(notes.versions.as_slice()), notes.ends_by);
+            (notes.ttl, notes.overdue, notes.provisional, grace, tags, ends_by)
         };
         if now.time == Time::NEVER {
             return Err(Error::Panicked("the clock"));
         } else if !values.keeps(value)? {
             return Ok(None);
         }
-        let (weight, limit) = (call.weigh(values, value, labels)?, call.engine.entry_limit());
+        let (weight, limit) = (call.weigh(values, value, tags)?, call.engine.entry_limit());
         let lifetime = call
             .rules
             .lifetime(values.is_none(value), chosen)
@@ -143,8 +144,8 @@ impl Loading {
         let ticket = call.key.as_ref().zip(self.ticket);
         let counts =
             ticket.is_some_and(|(key, ticket)| call.flights(key).counts(key.hash, key, ticket));
-        let Some(errand) = self.errand.as_mut().filter(|_| counts) else { return Ok(()) };
-        errand.write(value).await
+        let Some(remote_load) = self.remote_load.as_mut().filter(|_| counts) else { return Ok(()) };
+        remote_load.write(value).await
     }
 
     fn write_local(
@@ -159,7 +160,7 @@ impl Loading {
             let &Terms { weight, overdue, provisional, lifetime, grace, ends_by } = terms;
             let fresh_until = now.time.plus(lifetime.unwrap_or_default());
             let keep_until = lifetime.map_or(now.time, |_| fresh_until.plus(grace));
-            let marks = load.notes.lock().marks.as_slice().to_vec();
+            let versions = load.notes.lock().versions.as_slice().to_vec();
             // A value without a lifetime of its own passes on the ends of those that it used.
             let ends_by = lifetime.map_or(ends_by, |_| fresh_until);
             let life = Life {
@@ -172,11 +173,11 @@ impl Loading {
             };
             let draft = Draft {
                 life,
-                marks,
+                versions,
                 weight,
                 overdue,
                 provisional,
-                warm: lifetime.and_then(|_| self.warm.clone()),
+                poll_state: lifetime.and_then(|_| self.poll_state.clone()),
             };
             values
                 .store(value, call.meta(load, values, draft))
@@ -186,7 +187,8 @@ impl Loading {
         let mut answer = entry.map(|entry| Answer::new(entry, load.stamp()));
         let shared = answer.clone().filter(|_| terms.is_some_and(|terms| !terms.overdue));
         let entry = answer.as_ref().map(|answer| &answer.entry);
-        let current_at = self.settle(shared.map_or(Ending::Private, Ending::Value), entry, now);
+        let current_at =
+            self.settle(shared.map_or(LoadResult::Private, LoadResult::Value), entry, now);
 
         let call = &self.frame.call;
         match (self.purpose, answer.take().zip(call.key.as_ref())) {
@@ -197,7 +199,7 @@ impl Loading {
             (Purpose::Set, Some((answer, key))) => {
                 call.reader(key).remember(Answer { current_at, ..answer });
             }
-            (Purpose::Call, None) => call.function.tally.count(Counter::Miss),
+            (Purpose::Call, None) => call.function.stats.count(Counter::Miss),
             _ => {}
         }
     }
@@ -206,7 +208,7 @@ impl Loading {
     /// waiters. Returns an epoch at which the entry was the key's current value.
     pub(super) fn settle(
         &mut self,
-        mut ending: Ending,
+        mut result: LoadResult,
         entry: Option<&Arc<Entry>>,
         now: Now,
     ) -> u64 {
@@ -230,9 +232,9 @@ impl Loading {
         if let Some(instances) = call.instances().filter(|_| is_refresh) {
             engine.invalidate_siblings(instances, &key.words, Some(key.kind));
         }
-        if engine.tags.is_doubted(load.stamp()) {
+        if engine.epochs.is_discarded(load.stamp()) {
             // Keeps the value from lasting in the scopes of this load's callers.
-            engine.tags.invalidate_key(key.hash);
+            engine.epochs.invalidate_key(key.hash);
         }
 
         let waiters = call.flights(key).settle(key.hash, key, ticket, |counts| {
@@ -243,25 +245,25 @@ impl Loading {
             let is_old = |old: &Arc<Entry>| {
                 old.meta.is(key.as_ref()) && (counts || old.meta.refresh() < load.refresh)
             };
-            let has_no_effect = entry.is_none() && !is_refresh && self.warm.is_none();
+            let has_no_effect = entry.is_none() && !is_refresh && self.poll_state.is_none();
             if has_no_effect && engine.memory.read(key.hash, is_old, |_| ()).is_none() {
                 return;
             }
             let decide = || {
                 if is_refresh {
-                    let unchanged = counts && engine.tags.key_holds(key.hash, load.stamp());
-                    let replaced_at = engine.tags.invalidate_key(key.hash);
+                    let unchanged = counts && engine.epochs.key_holds(key.hash, load.stamp());
+                    let replaced_at = engine.epochs.invalidate_key(key.hash);
                     current_at = if unchanged { replaced_at } else { current_at };
                 }
                 stored = entry.filter(|_| counts && load.holds());
-                if let Some(warm) = &self.warm {
-                    *warm.stored.lock() =
-                        stored.map(|it| (it.meta.stamp(), it.meta.marks().to_vec()));
+                if let Some(poll_state) = &self.poll_state {
+                    *poll_state.stored.lock() =
+                        stored.map(|it| (it.meta.stamp(), it.meta.versions().to_vec()));
                 }
                 stored.map(|entry| {
                     entry.membership().inspect(|membership| membership.begin());
                     let due = entry.meta.stale_until().min(entry.meta.idle_at());
-                    Arrival { entry: Arc::clone(entry), due, cost: self.cost }
+                    Insertion { entry: Arc::clone(entry), due, cost: self.cost }
                 })
             };
             engine.memory.replace(key.hash, is_old, decide, &mut displaced);
@@ -270,10 +272,10 @@ impl Loading {
         if let Some(entry) = stored {
             engine.keep_to_quota(entry, displaced.replaced.is_some());
         }
-        if let Ending::Value(answer) = &mut ending {
+        if let LoadResult::Value(answer) = &mut result {
             answer.current_at = current_at;
         }
-        waiters.tell(|| (Arc::clone(load), ending));
+        waiters.tell(|| (Arc::clone(load), result));
         engine.retire(&mut displaced, now);
         if now.timeline != Timeline::System {
             engine.wake_sweepers();
@@ -298,29 +300,30 @@ impl Loading {
     fn fail_with(&mut self, verdict: Verdict, error: Option<Arc<AnyValue>>) -> Option<Found> {
         self.end_body(verdict != Verdict::Decline);
         let (call, coverable) = (Arc::clone(&self.frame.call), verdict == Verdict::Cover);
-        if let Some(errand) = &mut self.errand {
-            errand.leave_empty_handed();
+        if let Some(remote_load) = &mut self.remote_load {
+            remote_load.waive_lease();
         }
-        let spare = self.spare.take().filter(|_| coverable);
+        let remote_fallback = self.remote_fallback.take().filter(|_| coverable);
         let failed = if self.frame.load.is_private() {
-            Ending::Private
+            LoadResult::Private
         } else {
-            Ending::Failed { error, coverable, spare: spare.clone() }
+            LoadResult::Failed { error, coverable, remote_fallback: remote_fallback.clone() }
         };
         match verdict {
             Verdict::Cover | Verdict::Withhold => self.leave(Some(failed)),
             Verdict::Reject => self.drop_old_value(&call, failed),
-            Verdict::Decline => self.drop_old_value(&call, Ending::Private),
+            Verdict::Decline => self.drop_old_value(&call, LoadResult::Private),
         }
         let key = call.key.as_ref().filter(|_| coverable && self.purpose == Purpose::Call)?;
-        call.reader(key).fallback(&call.rules, spare, Counter::Miss)
+        call.reader(key).fallback(&call.rules, remote_fallback, Counter::Miss)
     }
 
-    fn drop_old_value(&mut self, call: &Call, ending: Ending) {
-        let is_stored = self.errand.as_ref().is_some_and(|errand| errand.found_any());
+    fn drop_old_value(&mut self, call: &Call, result: LoadResult) {
+        let is_stored =
+            self.remote_load.as_ref().is_some_and(|remote_load| remote_load.found_any());
         if self.announce().is_none() && is_stored {
-            drop(call.invalidate_remote(Reach::Store));
+            drop(call.invalidate_remote(Recipients::Store));
         }
-        self.settle(ending, None, call.engine.clock.now());
+        self.settle(result, None, call.engine.clock.now());
     }
 }

@@ -51,7 +51,7 @@ impl Reader<'_> {
     #[inline]
     pub(crate) fn entry(&self) -> Option<Answer> {
         // Read first: an entry that is in memory afterwards was current at this epoch or later.
-        let current_at = self.engine.tags.last_key_at();
+        let current_at = self.engine.epochs.last_key_at();
         let entry =
             self.engine.memory.read(self.key.hash, |entry| entry.meta.is(self.key), Arc::clone)?;
         Some(Answer::new(entry, current_at)).filter(|answer| self.may_use(answer))
@@ -80,19 +80,21 @@ impl Reader<'_> {
             .then(|| Found { is_stale: true, ..Found::new(Answer { is_fallback, ..answer }, how) })
     }
 
-    /// The last good value, from memory or else `spare`, if it is young enough to cover an error.
+    /// The last good value, from memory or else `remote_fallback`, if it is young enough to cover an error.
     pub(crate) fn fallback(
         &self,
         rules: &Rules,
-        spare: Option<Answer>,
+        remote_fallback: Option<Answer>,
         how: Counter,
     ) -> Option<Found> {
         if rules.fallback.is_zero() {
             return None;
         }
         let now = self.engine.clock.now();
-        let mut candidates =
-            self.entry().into_iter().chain(spare.filter(|spare| self.may_use(spare)));
+        let mut candidates = self
+            .entry()
+            .into_iter()
+            .chain(remote_fallback.filter(|remote_fallback| self.may_use(remote_fallback)));
         let answer = candidates.find(|answer| {
             let meta = &answer.entry.meta;
             meta.time(now) < meta.keep_until().min(meta.fresh_until().plus(rules.fallback))
@@ -106,9 +108,9 @@ impl Reader<'_> {
     pub(crate) fn deliver(&self, found: Found) {
         let Found { answer, how, covers_an_error, .. } = found;
         let meta = &answer.entry.meta;
-        meta.function.tally.count(how);
+        meta.function.stats.count(how);
         if covers_an_error {
-            meta.function.tally.count(Counter::Fallback);
+            meta.function.stats.count(Counter::Fallback);
         }
         meta.note_read(&self.engine.clock);
         if let Some(parent) = &self.context.load {
@@ -123,7 +125,7 @@ impl Reader<'_> {
     #[inline(never)]
     fn tell(&self, parent: &Load, meta: &Meta, how: Counter, is_fallback: bool) {
         let clock = &self.engine.clock;
-        parent.inherit(&meta.function, meta.marks());
+        parent.inherit(&meta.function, meta.versions());
         let is_overdue = how == Counter::Scope && meta.is_overdue(clock);
         // A fallback has ended already, and makes them provisional instead.
         let ends_by = (!is_fallback).then(|| meta.ends_by(clock));

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::task::{self, Poll, ready};
 
 use super::search::{Step, deliver, find, uncached};
-use crate::base::error::{Error, guard};
+use crate::base::error::{Error, catch_panic};
 use crate::call::background::{self, Detach, Job, PollJob, Work};
 use crate::call::{Audited, Call, Found, Frame, Loading, Shape};
 use crate::context::Context;
@@ -101,7 +101,7 @@ impl<R, T: 'static, E> Run<R, T, E> {
     }
 
     fn copy(&self, found: &Found) -> Option<T> {
-        guard("", || (self.shape.returns.copy)(&found.answer.entry)).ok().flatten()
+        catch_panic("", || (self.shape.returns.copy)(&found.answer.entry)).ok().flatten()
     }
 
     /// Searches the cache. `Some` ends the call, and `None` means that the inputs are needed.
@@ -115,7 +115,7 @@ impl<R, T: 'static, E> Run<R, T, E> {
             }
             Step::Error(error) => {
                 if let Some(error) = self.shape.receive(&*error) {
-                    self.call.function.tally.count(Counter::FailedWait);
+                    self.call.function.stats.count(Counter::FailedWait);
                     return Some((self.shape.returns.join)(Err(error)));
                 }
             }
@@ -144,9 +144,10 @@ impl<R, T: 'static, E> Run<R, T, E> {
 
     /// Resumes polling after a hit, or gets ready to begin it after a load.
     fn prepare_polling(&mut self, make: MakeJob<'_, R, T, E>) {
-        let mut poll_job = |warm| background::poll_job(&self.call, warm, &mut || make(&self.shape));
+        let mut poll_job =
+            |poll_state| background::poll_job(&self.call, poll_state, &mut || make(&self.shape));
         if let Body::Load(loading) = &self.body {
-            self.poll_job = loading.warm.clone().and_then(&mut poll_job);
+            self.poll_job = loading.poll_state.clone().and_then(&mut poll_job);
         } else if let Some(job) =
             self.work.as_mut().and_then(|it| it.unpolled.take()).and_then(poll_job)
         {
@@ -191,7 +192,10 @@ impl<R, T: 'static, E> Run<R, T, E> {
             );
         };
         // In an audit the cached value answers, whatever the body does.
-        match (guard("", poll).map(|polled| polled.map(self.shape.returns.split)), &mut self.body) {
+        match (
+            catch_panic("", poll).map(|polled| polled.map(self.shape.returns.split)),
+            &mut self.body,
+        ) {
             (Ok(Poll::Pending), _) => {
                 self.hit = Some(hit);
                 return Poll::Pending;
@@ -216,7 +220,7 @@ impl<R, T: 'static, E> Run<R, T, E> {
                 return self.output(value);
             }
         }
-        self.call.function.tally.count(how);
+        self.call.function.stats.count(how);
         (self.shape.returns.join)(Err(error))
     }
 
@@ -232,9 +236,9 @@ impl<R, T: 'static, E> Run<R, T, E> {
             }
             Body::Audit(audited) => Box::pin(audited.judge(&self.shape.values)).await,
             Body::Uncached(_) | Body::None => {
-                self.call.function.tally.count(Counter::Bypassed);
+                self.call.function.stats.count(Counter::Bypassed);
                 if self.call.is_uncached_refresh() {
-                    let _reported = Box::pin(self.call.invalidate().landed()).await;
+                    let _reported = Box::pin(self.call.invalidate().sent()).await;
                 }
             }
         }

@@ -78,7 +78,7 @@ pub(crate) async fn inspect_remote(call: &Arc<Call>, values: &dyn Values) -> Opt
     let key = call.cached_key()?;
     call.engine.connected().await;
     let mut loading = Loading::alone(call, key, Purpose::Peek);
-    loading.prepare(values, true).await.or_else(|| loading.take_spare())
+    loading.prepare(values, true).await.or_else(|| loading.take_remote_fallback())
 }
 
 /// The frame for a body that runs uncached, which is where `peek` stops.
@@ -103,7 +103,7 @@ pub(crate) async fn store(call: &Call, values: &dyn Values, value: &AnyValue) ->
         call.cached_key().map(|key| Loading::join(&call, key, Purpose::Set, |_| false))
     else {
         // Nothing may be written, but the old value is known to be out of date.
-        return call.invalidate().landed().await;
+        return call.invalidate().sent().await;
     };
     loading.prepare(values, false).await;
     loading.succeed(values, value).await

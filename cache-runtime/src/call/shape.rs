@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::hit::hit;
 use super::publish::Verdict;
-use crate::base::error::{Error, guard};
+use crate::base::error::{Error, catch_panic};
 use crate::engine::Handle;
 use crate::engine::tier::Codec;
 use crate::entry::{AnyValue, Entry, Meta};
@@ -98,7 +98,7 @@ pub(crate) enum Hook<A, O> {
 
 impl<A, O> Hook<A, O> {
     fn call(&self, role: &'static str, argument: &A) -> Result<O, Error> {
-        guard(role, || match self {
+        catch_panic(role, || match self {
             Self::Plain(hook) => hook(argument),
             Self::Capturing(hook) => hook(argument),
         })
@@ -157,7 +157,7 @@ impl<T: 'static> Values for ValueRules<T> {
         }
         scale.add(size_of::<T>());
         if let Some(estimate) = self.estimate {
-            guard("the value's `Serialize` or `Debug`", || estimate(typed, scale))?;
+            catch_panic("the value's `Serialize` or `Debug`", || estimate(typed, scale))?;
         } else if std::mem::needs_drop::<T>() {
             scale.add_unknown(value);
         }
@@ -175,7 +175,7 @@ impl<T: 'static> Values for ValueRules<T> {
 
     fn store(&self, value: &AnyValue, meta: Meta) -> Result<Arc<Entry>, Error> {
         let role = "the value's `Clone`";
-        guard(role, || (self.store)(value, meta))?.ok_or(Error::Panicked(role))
+        catch_panic(role, || (self.store)(value, meta))?.ok_or(Error::Panicked(role))
     }
 
     fn codec(&self) -> Option<Codec> {
@@ -192,7 +192,7 @@ impl<T: 'static> Values for ValueRules<T> {
     }
 
     fn are_same(&self, one: &AnyValue, other: &AnyValue) -> Result<Option<bool>, Error> {
-        guard("the comparison of two values", || {
+        catch_panic("the comparison of two values", || {
             self.comparer.are_same(one.downcast_ref()?, other.downcast_ref()?)
         })
     }
@@ -235,12 +235,12 @@ impl<R, T, E> Shape<R, T, E> {
 
     pub(crate) fn share(&self, error: &E) -> Option<Arc<AnyValue>> {
         let shared = self.shared_error.as_ref()?;
-        guard("the error's `Clone`", || (shared.share)(error)).ok()
+        catch_panic("the error's `Clone`", || (shared.share)(error)).ok()
     }
 
     pub(crate) fn receive(&self, error: &AnyValue) -> Option<E> {
         let shared = self.shared_error.as_ref()?;
-        guard("the error's `Clone`", || (shared.receive)(error)).ok()?
+        catch_panic("the error's `Clone`", || (shared.receive)(error)).ok()?
     }
 }
 

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use futures_util::future::select_all;
 
-use crate::base::clock::{sleep, unless};
+use crate::base::clock::{sleep, timeout};
 use crate::call::{Call, Found, Joined, Loading, Purpose};
-use crate::engine::load::{Awaiting, Ending, Load};
+use crate::engine::load::{Awaiting, Load, LoadResult};
 use crate::entry::AnyValue;
 use crate::invalidation::Epoch;
 use crate::key::OwnedKey;
@@ -35,7 +35,7 @@ pub(super) struct Waiter {
 impl Waiter {
     #[inline]
     pub(super) fn new(call: &Call) -> Self {
-        Self { began: call.engine.tags.epoch(), setbacks: 0, given_up_on: None }
+        Self { began: call.engine.epochs.epoch(), setbacks: 0, given_up_on: None }
     }
 
     #[inline]
@@ -59,20 +59,20 @@ impl Waiter {
         call: &Call,
         key: &OwnedKey,
         leader: Arc<Load>,
-        mut waiting: Waiting<(Arc<Load>, Ending)>,
+        mut waiting: Waiting<(Arc<Load>, LoadResult)>,
     ) -> Option<Received> {
         let awaiting = call.context.load.as_ref().map(|parent| Awaiting::new(parent, &leader));
         if awaiting.as_ref().is_some_and(Awaiting::is_circular) {
             return Some(Received::Deadlock);
         }
         let patience = async {
-            unless(sleep(call.rules.max_wait), blocks_on_our_permit(call, &leader)).await;
+            timeout(sleep(call.rules.max_wait), blocks_on_our_permit(call, &leader)).await;
         };
-        let Some(outcome) = unless(patience, waiting.outcome()).await else {
+        let Some(outcome) = timeout(patience, waiting.outcome()).await else {
             self.given_up_on = Some(Arc::clone(&leader));
             return None;
         };
-        let (load, ending) = outcome?;
+        let (load, result) = outcome?;
         if load.refresh < call.context.refresh {
             return None;
         }
@@ -80,10 +80,10 @@ impl Waiter {
         // after this call did is recent enough whatever has happened since, so that a stream of
         // invalidations cannot starve the call.
         let began_later = load.stamp() >= self.began;
-        match ending {
-            Ending::Value(answer) => (began_later || (load.holds() && answer.holds(key.hash)))
+        match result {
+            LoadResult::Value(answer) => (began_later || (load.holds() && answer.holds(key.hash)))
                 .then(|| Received::Value(Found::new(answer, Counter::Wait))),
-            Ending::Failed { error, coverable, spare } => {
+            LoadResult::Failed { error, coverable, remote_fallback } => {
                 if !began_later && !load.holds() {
                     return None;
                 }
@@ -92,18 +92,18 @@ impl Waiter {
                     parent.inherit_from_failed(&load);
                 }
                 let fallback =
-                    || call.reader(key).fallback(&call.rules, spare, Counter::FailedWait);
+                    || call.reader(key).fallback(&call.rules, remote_fallback, Counter::FailedWait);
                 coverable
                     .then(fallback)
                     .flatten()
                     .map(Received::Value)
                     .or(error.map(Received::Error))
             }
-            Ending::Private => {
+            LoadResult::Private => {
                 self.setbacks = PATIENCE;
                 None
             }
-            Ending::Panicked => {
+            LoadResult::Panicked => {
                 self.setbacks += 1;
                 None
             }
@@ -111,7 +111,7 @@ impl Waiter {
     }
 }
 
-/// Ends if `leader` may be queueing for a permit that the bodies around `call` hold. They would
+/// Ends if `leader` may be waiting for the semaphore, of which a permit is held by the bodies around `call`. They would
 /// wait for each other, so the call had better load for itself.
 async fn blocks_on_our_permit(call: &Call, leader: &Load) {
     let contested = || -> Vec<Arc<Limit>> {

@@ -78,7 +78,7 @@ pub async fn transaction<F: IntoFuture>(future: F) -> F::Output {
     let mut context = Context::current();
     let open = begin_transaction(&mut context);
     let output = Within::new(context, future.into_future()).await;
-    let _reported = open.end().landed().await;
+    let _reported = open.end().sent().await;
     output
 }
 
@@ -132,7 +132,7 @@ pub async fn peek<F: IntoFuture>(future: F) -> Option<F::Output> {
 /// [`Error::NotCached`] if no cached call is reached, and else as for
 /// [`Cache::invalidate_tag`](crate::Cache::invalidate_tag).
 pub async fn invalidate(call: impl IntoFuture) -> Result<(), Error> {
-    let landings = {
+    let pending = {
         let (probe, call) = probed(true, call);
         // Out of budget, tokio would have even a free lock return `Pending`.
         let call = pin!(tokio::task::unconstrained(call));
@@ -142,5 +142,5 @@ pub async fn invalidate(call: impl IntoFuture) -> Result<(), Error> {
         };
         transaction::invalidate(Context::current().transaction.as_deref(), engine, targets.clone())
     };
-    landings.landed().await
+    pending.sent().await
 }

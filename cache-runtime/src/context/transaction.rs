@@ -5,8 +5,8 @@ use std::sync::Arc;
 use ahash::HashSet;
 
 use crate::base::sync::Mutex;
-use crate::engine::{Deferred, Engine, Landings, Target};
-use crate::invalidation::Label;
+use crate::engine::{Deferred, Engine, PendingInvalidations, Target};
+use crate::invalidation::Tag;
 
 /// More deferred invalidations than this become one `clear`.
 const MAX_DEFERRED: usize = 65_536;
@@ -24,7 +24,7 @@ pub(crate) fn invalidate(
     inside: Option<&Transaction>,
     engine: &Arc<Engine>,
     targets: Vec<Target>,
-) -> Landings {
+) -> PendingInvalidations {
     for transaction in std::iter::successors(inside, |transaction| transaction.outer.as_deref()) {
         let mut deferred = transaction.deferred.lock();
         let Some(deferred) = deferred.as_mut() else { continue };
@@ -40,9 +40,9 @@ pub(crate) fn invalidate(
         let mut waiting = deferred[position].1.lock();
         waiting.extend(targets);
         if waiting.len() > MAX_DEFERRED {
-            *waiting = HashSet::from_iter([Target::Label(Label::all())]);
+            *waiting = HashSet::from_iter([Target::Tag(Tag::all())]);
         }
-        return Landings::default();
+        return PendingInvalidations::default();
     }
     engine.invalidate(targets)
 }
@@ -55,15 +55,15 @@ impl Open {
         Self(Arc::new(Transaction { deferred: Mutex::new(Some(Vec::new())), outer }))
     }
 
-    pub(crate) fn end(&self) -> Landings {
+    pub(crate) fn end(&self) -> PendingInvalidations {
         let deferred = self.0.deferred.lock().take();
-        let mut landings = Landings::default();
+        let mut pending = PendingInvalidations::default();
         for (engine, waiting) in deferred.into_iter().flatten() {
             // A copy, as the audit must see them until they have been applied.
             let targets = waiting.lock().iter().cloned().collect();
-            landings.add(invalidate(self.0.outer.as_deref(), &engine, targets));
+            pending.add(invalidate(self.0.outer.as_deref(), &engine, targets));
         }
-        landings
+        pending
     }
 }
 

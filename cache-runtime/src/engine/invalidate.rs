@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use super::Engine;
 use crate::base::error::Error;
-use crate::engine::tier::{Landing, Reach};
+use crate::engine::tier::{PendingInvalidation, Recipients};
 use crate::entry::function::Siblings;
 use crate::entry::{Entry, Meta};
-use crate::invalidation::{Epoch, KeepStamps, Kind, Label};
+use crate::invalidation::{Epoch, KeepStamps, Tag, TagKind};
 use crate::key::{KeyRef, KeyWords, OwnedKey};
 use crate::memory::Displaced;
 
@@ -17,8 +17,8 @@ const FREED_INLINE: usize = 1024;
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(crate) enum Target {
-    Label(Label),
-    /// One call in this process. Elsewhere it goes by a label of [`Kind::Call`].
+    Tag(Tag),
+    /// One call in this process. Elsewhere it goes by a tag of [`TagKind::Call`].
     Key(OwnedKey),
     /// One key of each of these functions. Which there are is looked up only when this applies,
     /// since a transaction may see the first call of one.
@@ -30,14 +30,12 @@ pub(crate) enum Target {
 impl Target {
     /// What drops this entry's call from every tier.
     pub(crate) fn of(meta: &Meta) -> impl Iterator<Item = Self> {
-        meta.labels(Kind::Call).cloned().map(Self::Label).chain([Self::Key(meta.key().to_owned())])
+        meta.tags(TagKind::Call).cloned().map(Self::Tag).chain([Self::Key(meta.key().to_owned())])
     }
 
     pub(super) fn covers(&self, meta: &Meta) -> bool {
         match self {
-            Self::Label(label) => {
-                label.kind == Kind::All || meta.labels(label.kind).any(|it| it == label)
-            }
+            Self::Tag(tag) => tag.kind == TagKind::All || meta.tags(tag.kind).any(|it| it == tag),
             Self::Key(key) => meta.is(key.as_ref()),
             Self::SiblingKeys(siblings, words) => {
                 meta.function.siblings == Some(*siblings) && meta.words() == &**words
@@ -49,25 +47,25 @@ impl Target {
 
 /// The remote halves of invalidations whose local halves are done.
 #[derive(Default)]
-pub(crate) struct Landings(Vec<Landing>);
+pub(crate) struct PendingInvalidations(Vec<PendingInvalidation>);
 
-impl Landings {
+impl PendingInvalidations {
     pub(crate) fn add(&mut self, more: Self) {
         self.0.extend(more.0);
     }
 
-    pub(crate) async fn landed(self) -> Result<(), Error> {
+    pub(crate) async fn sent(self) -> Result<(), Error> {
         futures_util::future::join_all(self.0).await.into_iter().collect()
     }
 }
 
 impl Engine {
-    pub(crate) fn invalidate(self: &Arc<Self>, mut targets: Vec<Target>) -> Landings {
+    pub(crate) fn invalidate(self: &Arc<Self>, mut targets: Vec<Target>) -> PendingInvalidations {
         let since = |target: &Target| {
             if let Target::LoadedSince(epoch, _) = target { Some(*epoch) } else { None }
         };
         if let Some(epoch) = targets.iter().filter_map(since).min() {
-            self.tags.doubt_loads();
+            self.epochs.discard_loads();
             for entry in self.memory.entries() {
                 targets.extend(Target::of(&entry.meta).filter(|_| entry.meta.stamp() >= epoch));
                 self.discard(entry);
@@ -76,16 +74,16 @@ impl Engine {
 
         // The remote half is queued first: a read that begins after the local half then knows not
         // to trust the store's copy, and one that began before it is covered by the local half.
-        let landing = self.tier.as_deref().and_then(|tier| {
-            let label = |target: &Target| {
-                if let Target::Label(label) = target { Some(label.clone()) } else { None }
+        let pending = self.tier.as_deref().and_then(|tier| {
+            let tag = |target: &Target| {
+                if let Target::Tag(tag) = target { Some(tag.clone()) } else { None }
             };
-            let labels: Vec<_> = targets.iter().filter_map(label).collect();
-            (!labels.is_empty()).then(|| tier.invalidate(labels, Reach::Both))
+            let tags: Vec<_> = targets.iter().filter_map(tag).collect();
+            (!tags.is_empty()).then(|| tier.invalidate(tags, Recipients::Both))
         });
         for target in &targets {
             match target {
-                Target::Label(label) => self.invalidate_label(label),
+                Target::Tag(tag) => self.invalidate_tag(tag),
                 Target::Key(key) => self.invalidate_key(key),
                 Target::SiblingKeys(siblings, words) => {
                     self.invalidate_siblings(*siblings, words, None);
@@ -94,12 +92,12 @@ impl Engine {
             }
         }
         self.sweeps.wake();
-        Landings(landing.into_iter().collect())
+        PendingInvalidations(pending.into_iter().collect())
     }
 
-    fn invalidate_label(self: &Arc<Self>, label: &Label) {
-        self.tags.invalidate(label);
-        if label.kind != Kind::All {
+    fn invalidate_tag(self: &Arc<Self>, tag: &Tag) {
+        self.epochs.invalidate(tag);
+        if tag.kind != TagKind::All {
             return;
         }
         let few = self.memory.len() <= FREED_INLINE;
@@ -128,7 +126,7 @@ impl Engine {
         // Scopes are told under memory's lock. Told earlier, one could still read the old entry
         // and take it for newer than the invalidation.
         let tell_scopes = || {
-            self.tags.invalidate_key(key.hash);
+            self.epochs.invalidate_key(key.hash);
             None
         };
         let erase = || self.memory.replace(key.hash, is_it, tell_scopes, &mut displaced);

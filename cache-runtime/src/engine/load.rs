@@ -11,7 +11,7 @@ use crate::base::clock::Time;
 use crate::base::sync::Mutex;
 use crate::entry::function::Function;
 use crate::entry::{AnyValue, Entry};
-use crate::invalidation::{Epoch, Mark, Marks};
+use crate::invalidation::{Epoch, TagSet, TagVersion};
 use crate::key::OwnedKey;
 use crate::singleflight::limit::{Limit, Permit};
 
@@ -42,8 +42,8 @@ pub(crate) struct Load {
 #[expect(clippy::struct_excessive_bools, reason = "each is set by itself")]
 pub(crate) struct Notes {
     /// All but the function's own prefix.
-    pub(crate) marks: Marks,
-    /// Whether marks turned up after it began.
+    pub(crate) versions: TagSet,
+    /// Whether tags turned up after it began.
     pub(crate) composed: bool,
     pub(crate) ttl: Option<Duration>,
     pub(crate) no_store: bool,
@@ -72,7 +72,7 @@ impl Load {
         let parent = std::iter::successors(parent, |load| load.parent.as_ref())
             .find(|load| !load.has_ended());
         Self {
-            stamp: AtomicU64::new(function.tags.epoch()),
+            stamp: AtomicU64::new(function.epochs.epoch()),
             function,
             key,
             refresh,
@@ -87,10 +87,10 @@ impl Load {
         self.stamp.load(SeqCst)
     }
 
-    /// For just before the body. An invalidation that came while the load was queueing, or asking
+    /// For just before the body. An invalidation that came while the load was waiting for a permit, or asking
     /// the store, does not cover what the body has yet to read.
     pub(crate) fn stamp_again(&self) {
-        let epoch = self.function.tags.epoch();
+        let epoch = self.function.epochs.epoch();
         if epoch != self.stamp() {
             self.stamp.store(epoch, SeqCst);
         }
@@ -123,18 +123,17 @@ impl Load {
             .take_while(move |load| !std::mem::replace(&mut is_cut_off, load.role == Role::Audit))
     }
 
-    /// Gives this load and those around it the marks of `function`'s cache. They go up at once,
+    /// Gives this load and those around it the tags of `function`'s cache. They go up at once,
     /// and not when the load ends, so that a caller never joins a load that is already covered,
     /// and so that they survive a failure which an outer body handles.
-    pub(crate) fn inherit(&self, function: &Function, marks: &[Mark]) {
-        let prefix = function.prefix.clone().map(Mark::new);
+    pub(crate) fn inherit(&self, function: &Function, versions: &[TagVersion]) {
         for load in
-            self.dependents().filter(|load| Arc::ptr_eq(&load.function.tags, &function.tags))
+            self.dependents().filter(|load| Arc::ptr_eq(&load.function.epochs, &function.epochs))
         {
             let mut notes = load.notes.lock();
             let mut changed = !std::mem::replace(&mut notes.composed, true);
-            for mark in prefix.iter().chain(marks).filter(|mark| mark.bubbles()) {
-                changed |= notes.marks.add(mark);
+            for version in function.all_versions(versions).filter(|version| version.bubbles()) {
+                changed |= notes.versions.add(version);
             }
             if !changed {
                 // Then the loads further out have them too.
@@ -145,8 +144,8 @@ impl Load {
 
     /// For a nested call that got the failure of another's load.
     pub(crate) fn inherit_from_failed(&self, failed: &Self) {
-        let marks = failed.notes.lock().marks.as_slice().to_vec();
-        self.inherit(&failed.function, &marks);
+        let versions = failed.notes.lock().versions.as_slice().to_vec();
+        self.inherit(&failed.function, &versions);
     }
 
     /// Whether its outcome, be that a value or an error, must not reach those who wait for it.
@@ -160,12 +159,12 @@ impl Load {
         self.dependents().for_each(|load| load.notes.lock().no_store = true);
     }
 
-    /// Whether no invalidation since it began covers it, as far as its marks are known yet.
+    /// Whether no invalidation since it began covers it, as far as its tags are known yet.
     pub(crate) fn holds(&self) -> bool {
         let notes = self.notes.lock();
-        !notes.marks.overflowed()
-            && !self.function.tags.is_doubted(self.stamp())
-            && self.function.holds(self.stamp(), notes.marks.as_slice())
+        !notes.versions.overflowed()
+            && !self.function.epochs.is_discarded(self.stamp())
+            && self.function.holds(self.stamp(), notes.versions.as_slice())
     }
 
     pub(crate) fn permits(&self) -> impl Iterator<Item = Arc<Permit>> {
@@ -236,7 +235,7 @@ impl Answer {
     #[inline(always)]
     pub(crate) fn holds(&self, hash: u64) -> bool {
         let meta = &self.entry.meta;
-        meta.holds() && meta.function.tags.key_holds(hash, self.current_at)
+        meta.holds() && meta.function.epochs.key_holds(hash, self.current_at)
     }
 
     /// Whether it holds, and is new enough for a call under this `refresh`.
@@ -248,7 +247,7 @@ impl Answer {
 
 /// How a load ended, for those who waited.
 #[derive(Clone)]
-pub(crate) enum Ending {
+pub(crate) enum LoadResult {
     Value(Answer),
     /// There is a value or an error, but it is for its own caller alone.
     Private,
@@ -258,10 +257,10 @@ pub(crate) enum Ending {
         /// Whether a fallback may answer in its place.
         coverable: bool,
         /// A fallback that was found in the remote store.
-        spare: Option<Answer>,
+        remote_fallback: Option<Answer>,
     },
     Panicked,
 }
 
 pub(crate) type Flights =
-    crate::singleflight::flights::Flights<OwnedKey, Arc<Load>, (Arc<Load>, Ending)>;
+    crate::singleflight::flights::Flights<OwnedKey, Arc<Load>, (Arc<Load>, LoadResult)>;

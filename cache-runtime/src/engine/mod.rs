@@ -16,22 +16,22 @@ use crossbeam_utils::CachePadded;
 use once_cell::sync::OnceCell;
 use tokio::sync::Semaphore;
 
-pub(crate) use self::invalidate::{Landings, Target};
+pub(crate) use self::invalidate::{PendingInvalidations, Target};
 pub(crate) use self::open_writes::Deferred;
 use self::open_writes::OpenWrites;
 use self::quotas::Quotas;
 use self::sweep::Sweeps;
 use crate::base::clock::{self, Clock, Now};
-use crate::base::error::{Error, guard};
+use crate::base::error::{Error, catch_panic};
 use crate::base::sync::cores;
 use crate::base::tasks::Tasks;
 use crate::engine::load::{Answer, Flights};
 use crate::engine::tier::{Services, Tier};
 use crate::entry::function::Functions;
 use crate::entry::{Entry, Meta};
-use crate::invalidation::Tags;
+use crate::invalidation::Epochs;
 use crate::key::KeyRef;
-use crate::memory::{Budget, Displaced, Flags, Gone, Memory};
+use crate::memory::{Budget, Displaced, Flags, Memory, Removed};
 use crate::options::audit::Audit;
 use crate::stats::{Counter, Event, Phase, Recorder, Stats};
 
@@ -63,7 +63,7 @@ impl Default for Settings {
     fn default() -> Self {
         Self {
             enabled: true,
-            budget: Budget { entries: 100_000, bytes: DEFAULT_MAX_BYTES, spares: 10_000 },
+            budget: Budget { entries: 100_000, bytes: DEFAULT_MAX_BYTES, fallbacks: 10_000 },
             max_entry_bytes: 8 << 20,
             scope_limit: 10_000,
             check_period: Duration::from_secs(1),
@@ -81,7 +81,7 @@ pub(crate) struct Engine {
     pub(crate) memory: Memory<Arc<Entry>>,
     pub(crate) tier: Option<Arc<dyn Tier>>,
     pub(crate) clock: Clock,
-    pub(crate) tags: Arc<Tags>,
+    pub(crate) epochs: Arc<Epochs>,
     pub(crate) recorder: Arc<Recorder>,
     pub(crate) tasks: Arc<Tasks>,
     pub(crate) functions: Functions,
@@ -97,7 +97,7 @@ pub(crate) struct Engine {
 impl Engine {
     fn new(settings: Settings, clock: Clock, tier: Option<MakeTier>) -> Self {
         let services = Services {
-            tags: Arc::new(Tags::new()),
+            epochs: Arc::new(Epochs::new()),
             recorder: Arc::new(Recorder::new()),
             tasks: Arc::new(Tasks::new()),
             clock,
@@ -105,9 +105,9 @@ impl Engine {
         Self {
             memory: Memory::new(settings.budget),
             tier: tier.map(|make| make(services.clone())),
-            functions: Functions::new(Arc::clone(&services.tags), Arc::clone(&services.recorder)),
+            functions: Functions::new(Arc::clone(&services.epochs), Arc::clone(&services.recorder)),
             clock: services.clock,
-            tags: services.tags,
+            epochs: services.epochs,
             recorder: services.recorder,
             tasks: services.tasks,
             background_loads: Arc::new(Semaphore::new(MAX_BACKGROUND_LOADS)),
@@ -147,14 +147,14 @@ impl Engine {
     #[inline(always)]
     pub(crate) fn is_for(&self, answer: &Answer, key: &KeyRef<'_>) -> bool {
         let meta = &answer.entry.meta;
-        meta.is(*key) && Arc::ptr_eq(&meta.function.tags, &self.tags)
+        meta.is(*key) && Arc::ptr_eq(&meta.function.epochs, &self.epochs)
     }
 
     /// The coarse clock settles it, except near a deadline or on another clock.
     #[inline(always)]
     pub(crate) fn is_fresh(&self, meta: &Meta) -> bool {
         (meta.has(Flags::SYSTEM_CLOCK)
-            && clock::is_well_before(meta.fresh_until().min(self.tags.heard_until.get())))
+            && clock::is_well_before(meta.fresh_until().min(self.epochs.link_up_until.get())))
             || self.is_fresh_precisely(meta)
     }
 
@@ -182,28 +182,28 @@ impl Engine {
     }
 
     fn evict(&self, entry: Arc<Entry>) {
-        entry.meta.function.tally.count(Counter::Evicted);
-        if let Some(warm) = entry.meta.warm() {
-            *warm.stored.lock() = None;
+        entry.meta.function.stats.count(Counter::Evicted);
+        if let Some(poll_state) = entry.meta.poll_state() {
+            *poll_state.stored.lock() = None;
         }
         self.discard(entry);
     }
 
     /// Reports the lifetimes that had ended, unreported, when an entry left memory.
-    fn note_expiry(&self, gone: &Gone<Arc<Entry>>, now: Now) {
-        let meta = &gone.entry.meta;
+    fn note_expiry(&self, removed: &Removed<Arc<Entry>>, now: Now) {
+        let meta = &removed.entry.meta;
         let time = meta.time(now);
-        if !gone.was_spare && time >= meta.stale_until().min(meta.idle_at()) {
-            self.report_expiry(&gone.entry, false);
+        if !removed.was_fallback_only && time >= meta.stale_until().min(meta.idle_at()) {
+            self.report_expiry(&removed.entry, false);
         }
         if meta.keep_until() > meta.stale_until() && time >= meta.keep_until() {
-            self.report_expiry(&gone.entry, true);
+            self.report_expiry(&removed.entry, true);
         }
     }
 
     fn report_expiry(&self, entry: &Entry, fallback: bool) {
         let function = &entry.meta.function;
-        function.tally.count(if fallback { Counter::FallbackExpired } else { Counter::Expired });
+        function.stats.count(if fallback { Counter::FallbackExpired } else { Counter::Expired });
         self.recorder.emit(|| Event::Expired {
             function: function.name().into(),
             key: function.key(entry.meta.words()),
@@ -213,7 +213,7 @@ impl Engine {
 
     /// Drops values, whose `Drop` must not break the call that happens to be the last to hold them.
     pub(crate) fn discard<T>(&self, values: T) {
-        if let Err(cause) = guard("a value's `Drop`", || drop(values)) {
+        if let Err(cause) = catch_panic("a value's `Drop`", || drop(values)) {
             self.recorder.fault(None, Phase::Write, cause);
         }
     }
@@ -232,11 +232,11 @@ impl Engine {
         };
         let stopped = futures_util::future::join_all(self.tasks.stop());
         // A task on a runtime that nobody is driving never gets to end.
-        crate::base::clock::unless(crate::base::clock::sleep(Duration::from_secs(1)), stopped)
+        crate::base::clock::timeout(crate::base::clock::sleep(Duration::from_secs(1)), stopped)
             .await;
-        self.tags.invalidate(&crate::invalidation::Label::all());
+        self.epochs.invalidate(&crate::invalidation::Tag::all());
         self.memory.take_all().for_each(|entry| self.discard(entry));
-        self.tags.purge();
+        self.epochs.purge();
         self.export_metrics();
         flushed
     }

@@ -24,7 +24,7 @@ impl Engine {
         closure: u64,
         limit: usize,
     ) -> Arc<Quota<Entry>> {
-        let (mut quotas, key) = (self.quotas.0.lock(), (function.tally.number, closure, limit));
+        let (mut quotas, key) = (self.quotas.0.lock(), (function.stats.number, closure, limit));
         quotas.get(&key).and_then(Weak::upgrade).unwrap_or_else(|| {
             if quotas.len() == quotas.capacity() {
                 quotas.retain(|_, quota| quota.strong_count() > 0);
@@ -42,8 +42,8 @@ impl Engine {
         for victim in &admission.victims {
             let (mut displaced, hash) = (Displaced::default(), victim.meta.key().hash);
             self.memory.replace(hash, |it| Arc::ptr_eq(it, victim), || None, &mut displaced);
-            if let Some(gone) = displaced.replaced {
-                self.evict(gone.entry);
+            if let Some(removed) = displaced.replaced {
+                self.evict(removed.entry);
             }
         }
         self.discard(admission);

@@ -10,11 +10,11 @@ use tokio::runtime::{self, Handle};
 use tokio::sync::Notify;
 
 use super::Engine;
-use crate::base::clock::{Now, Time, sleep, unless};
+use crate::base::clock::{Now, Time, sleep, timeout};
 use crate::base::sync::ReadMostly;
-use crate::base::tasks::Post;
+use crate::base::tasks::TaskSlot;
 use crate::entry::{Entry, Meta};
-use crate::memory::{Applied, Cursor, Due, Fate};
+use crate::memory::{Applied, Cursor, Due, SweepAction};
 use crate::stats::Exporter;
 
 /// Invalidated entries can only be found by looking at all. This many are looked at per period,
@@ -27,12 +27,12 @@ pub(super) struct Sweeps {
     /// Each runtime that uses the cache sweeps it: any of them may stop, or run on a paused clock.
     runtimes: ReadMostly<Vec<runtime::Id>>,
     changed: Notify,
-    /// The last invalidation of a label whose entries have been freed.
+    /// The last invalidation of a tag whose entries have been freed.
     checked_until: AtomicU64,
     check_credit: AtomicUsize,
     /// Where there is no runtime, calls take turns to sweep.
     last_by_a_call: Mutex<Option<Time>>,
-    reporter: Post,
+    reporter: TaskSlot,
     exporter: Mutex<Exporter>,
 }
 
@@ -44,7 +44,7 @@ impl Sweeps {
             checked_until: AtomicU64::new(0),
             check_credit: AtomicUsize::new(0),
             last_by_a_call: Mutex::new(None),
-            reporter: Post::default(),
+            reporter: TaskSlot::default(),
             exporter: Mutex::default(),
         }
     }
@@ -117,7 +117,7 @@ impl Engine {
     }
 
     fn periodic_pass(&self) -> Pass<'_> {
-        let (sweeps, invalidated_at) = (&self.sweeps, self.tags.last_label_at());
+        let (sweeps, invalidated_at) = (&self.sweeps, self.epochs.last_tag_at());
         let sees_all = sweeps.checked_until.load(Relaxed) < invalidated_at
             && sweeps.check_credit.fetch_add(CHECKED_PER_PERIOD, Relaxed) + CHECKED_PER_PERIOD
                 >= self.memory.len();
@@ -141,12 +141,12 @@ impl Engine {
     }
 
     fn start_reporting(self: &Arc<Self>) {
-        let Some(on_duty) = self.sweeps.reporter.take() else { return };
+        let Some(running) = self.sweeps.reporter.take() else { return };
         let engine = Arc::clone(self);
         let mut earlier = engine.stats().total;
         let first = sleep(engine.settings.stats_interval);
         self.tasks.spawn(async move {
-            let _on_duty = on_duty;
+            let _on_duty = running;
             first.await;
             while engine.recorder.has_subscribers() {
                 engine.recorder.end_interval(&mut earlier);
@@ -170,9 +170,9 @@ impl Sweeper {
             }
             let (now, dropped) = (pass.now.time, pass.dropped);
             if dropped > 0 && engine.memory.len() == 0 {
-                engine.tags.purge();
+                engine.epochs.purge();
             }
-            let is_behind = engine.sweeps.checked_until.load(Relaxed) < engine.tags.last_label_at();
+            let is_behind = engine.sweeps.checked_until.load(Relaxed) < engine.epochs.last_tag_at();
             idle =
                 if engine.export_metrics() || is_behind { period } else { idle.saturating_mul(2) };
 
@@ -180,7 +180,7 @@ impl Sweeper {
             // for a year would have to wait for thirty million sweeps.
             if engine.clock.is_paused() {
                 let rest = sleep(engine.memory.next_due(now).since(now).min(idle));
-                if unless(rest, changed).await.is_some() {
+                if timeout(rest, changed).await.is_some() {
                     idle = period;
                 }
             }
@@ -197,32 +197,32 @@ impl Pass<'_> {
             let (meta, time) = (&due.entry.meta, due.entry.meta.time(now));
             let idle_at = meta.idle_at();
             if time >= keeps_until(meta).min(idle_at) || !meta.holds() {
-                Fate::Drop
-            } else if due.is_spare {
-                Fate::Keep(meta.keep_until().min(idle_at))
+                SweepAction::Drop
+            } else if due.is_fallback_only {
+                SweepAction::Keep(meta.keep_until().min(idle_at))
             } else if time < meta.stale_until() {
-                Fate::Keep(meta.stale_until().min(idle_at))
+                SweepAction::Keep(meta.stale_until().min(idle_at))
             } else {
-                Fate::Spare(meta.keep_until().min(idle_at))
+                SweepAction::FallbackOnly(meta.keep_until().min(idle_at))
             }
         };
         let applied = |entry: Arc<Entry>, change| {
             match change {
-                Some(Applied::Removed(gone)) => {
-                    engine.note_expiry(&gone, now);
+                Some(Applied::Removed(removed)) => {
+                    engine.note_expiry(&removed, now);
                     let (meta, time) = (&entry.meta, entry.meta.time(now));
-                    if let Some(warm) = meta.warm().filter(|_| time >= meta.idle_at()) {
-                        *warm.stored.lock() = None;
+                    if let Some(poll_state) = meta.poll_state().filter(|_| time >= meta.idle_at()) {
+                        *poll_state.stored.lock() = None;
                     }
                     self.dropped += 1;
                 }
-                Some(Applied::MadeSpare) => engine.report_expiry(&entry, false),
+                Some(Applied::MadeFallbackOnly) => engine.report_expiry(&entry, false),
                 None => {}
             }
             engine.discard(entry);
         };
         let more = engine.memory.sweep_chunk(&mut self.cursor, self.horizon, judge, applied);
-        while let Some(excess) = engine.memory.take_excess_spare() {
+        while let Some(excess) = engine.memory.take_excess_fallback() {
             engine.evict(excess.entry);
         }
         more

@@ -13,14 +13,14 @@ use crate::base::error::Error;
 use crate::base::tasks::Tasks;
 use crate::engine::load::Load;
 use crate::entry::{AnyValue, Entry, Meta};
-use crate::invalidation::{Label, Mark, Tags};
+use crate::invalidation::{Epochs, Tag, TagVersion};
 use crate::key::Key;
 use crate::stats::Recorder;
 
 /// The parts of its cache that a tier works with.
 #[derive(Clone)]
 pub(crate) struct Services {
-    pub(crate) tags: Arc<Tags>,
+    pub(crate) epochs: Arc<Epochs>,
     pub(crate) recorder: Arc<Recorder>,
     pub(crate) tasks: Arc<Tasks>,
     pub(crate) clock: Clock,
@@ -28,18 +28,18 @@ pub(crate) struct Services {
 
 /// The remote half of an invalidation, already queued. Awaiting it sends it now; dropping it
 /// leaves it to the background.
-pub(crate) type Landing = BoxFuture<'static, Result<(), Error>>;
+pub(crate) type PendingInvalidation = BoxFuture<'static, Result<(), Error>>;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Reach {
+pub(crate) enum Recipients {
     Store,
     Processes,
     Both,
 }
 
 pub(crate) trait Tier: Send + Sync {
-    /// The label by which the store and other processes know a call.
-    fn address(&self, prefix: &str, name: &str, key: Key) -> Label;
+    /// The tag by which the store and other processes know a call.
+    fn address(&self, prefix: &str, name: &str, key: Key) -> Tag;
 
     /// Starts listening to other processes. `Some` ends with the first attempt to.
     fn connect(&self) -> Option<BoxFuture<'static, ()>>;
@@ -47,35 +47,35 @@ pub(crate) trait Tier: Send + Sync {
     /// The greatest age at which memory may answer, while other processes cannot be heard.
     fn offline_ttl(&self) -> Option<Duration>;
 
-    /// For a load whose first mark is its address.
-    fn errand(&self, load: Arc<Load>, codec: Codec) -> Box<dyn Errand>;
+    /// For a load whose first tag is its address.
+    fn remote_load(&self, load: Arc<Load>, codec: Codec) -> Box<dyn RemoteLoad>;
 
-    fn invalidate(&self, labels: Vec<Label>, reach: Reach) -> Landing;
+    fn invalidate(&self, tags: Vec<Tag>, recipients: Recipients) -> PendingInvalidation;
 
     /// Applies the invalidations of other processes that are on their way here. `true` if an entry
-    /// with these marks may be covered by one that this process cannot have been told of.
-    fn may_be_invalidated(&self, marks: Vec<Mark>) -> BoxFuture<'_, bool>;
+    /// with these tags may be covered by one that this process cannot have been told of.
+    fn may_be_invalidated(&self, versions: Vec<TagVersion>) -> BoxFuture<'_, bool>;
 
     /// One more attempt at all queued invalidations.
-    fn flush(&self) -> Option<Landing>;
+    fn flush(&self) -> Option<PendingInvalidation>;
 }
 
 /// One load's dealings with the store. It reports its own faults.
-pub(crate) trait Errand: Send + Sync {
+pub(crate) trait RemoteLoad: Send + Sync {
     /// Looks for a value and, if there is none that will do, prepares to write one.
-    fn fetch<'a>(&'a mut self, wish: &'a Wish) -> BoxFuture<'a, Option<Fetched>>;
+    fn fetch<'a>(&'a mut self, request: &'a ReadRequest) -> BoxFuture<'a, Option<Fetched>>;
 
     /// Replaces the stored value, or removes it if there is no new one.
     fn write<'a>(&'a mut self, value: Option<Written<'a>>) -> BoxFuture<'a, Result<(), Error>>;
 
     /// Says that the load has failed, so other processes need not wait their turn to try.
-    fn leave_empty_handed(&mut self);
+    fn waive_lease(&mut self);
 
     /// Whether the store held anything for the key.
     fn found_any(&self) -> bool;
 }
 
-pub(crate) struct Wish {
+pub(crate) struct ReadRequest {
     /// `false` if no value will do, so that none is read.
     pub(crate) reads: bool,
     /// How long past its lifetime a value will still do.
@@ -90,7 +90,7 @@ pub(crate) struct Wish {
     pub(crate) max_wait: Duration,
 }
 
-impl Wish {
+impl ReadRequest {
     #[inline]
     pub(crate) fn is_met_by(&self, copy: &Fetched) -> bool {
         copy.now.time < copy.fresh_until.plus(self.staleness).min(copy.loaded_at.plus(self.max_age))
@@ -100,7 +100,7 @@ impl Wish {
 pub(crate) struct Fetched {
     pub(crate) value: Box<AnyValue>,
     /// `None` if they are just those that the call declares.
-    pub(crate) marks: Option<Vec<Mark>>,
+    pub(crate) versions: Option<Vec<TagVersion>>,
     pub(crate) now: Now,
     pub(crate) loaded_at: Time,
     pub(crate) fresh_until: Time,

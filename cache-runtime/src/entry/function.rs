@@ -10,11 +10,11 @@ use parking_lot::Mutex;
 use super::name;
 use crate::base::error::Error;
 use crate::base::sync::ReadMostly;
-use crate::invalidation::{Epoch, Kind, Label, Mark, Record, Tags};
+use crate::invalidation::{Epoch, Epochs, Tag, TagKind, TagVersion};
 use crate::key::Key;
 use crate::options::rules::{BgUpdate, Rules};
 use crate::singleflight::limit::Limit;
-use crate::stats::{Phase, Recorder, Tally};
+use crate::stats::{FunctionStats, Phase, Recorder};
 
 /// Names given at run time beyond this many are counted under their family's.
 const MAX_RUNTIME_NAMES: usize = 1024;
@@ -76,10 +76,10 @@ pub(crate) struct Windows {
 /// One function with one choice of type parameters, in one cache.
 pub(crate) struct Function {
     pub(crate) kind: TypeId,
-    pub(crate) prefix: Option<Arc<Record>>,
+    pub(crate) prefix: Option<TagVersion>,
     /// The cache's, which also tells caches apart.
-    pub(crate) tags: Arc<Tags>,
-    pub(crate) tally: Arc<Tally>,
+    pub(crate) epochs: Arc<Epochs>,
+    pub(crate) stats: Arc<FunctionStats>,
     /// For an [`Origin::Runtime`], where one key can hold a value of each type.
     pub(crate) family: Option<(&'static str, &'static str)>,
     pub(crate) siblings: Option<Siblings>,
@@ -93,18 +93,18 @@ pub(crate) struct Function {
 }
 
 impl Function {
-    /// Whether a value of this function has outlived every invalidation of a label.
-    pub(crate) fn holds(&self, stamp: Epoch, marks: &[Mark]) -> bool {
-        self.tags.holds(stamp, self.records(marks))
+    /// Whether a value of this function has outlived every invalidation of a tag.
+    pub(crate) fn holds(&self, stamp: Epoch, versions: &[TagVersion]) -> bool {
+        self.epochs.holds(stamp, self.all_versions(versions))
     }
 
-    /// The labels that a value of this function carries.
+    /// The tags that a value of this function carries.
     #[inline]
-    pub(crate) fn records<'a>(
+    pub(crate) fn all_versions<'a>(
         &'a self,
-        marks: &'a [Mark],
-    ) -> impl Iterator<Item = &'a Arc<Record>> {
-        self.prefix.iter().chain(marks.iter().map(|mark| &mark.record))
+        versions: &'a [TagVersion],
+    ) -> impl Iterator<Item = &'a TagVersion> {
+        self.prefix.iter().chain(versions)
     }
 
     /// Those of its first call. An entry with others has them itself.
@@ -118,13 +118,13 @@ impl Function {
     }
 
     /// How the store and other processes name a call, whatever the types of its arguments.
-    pub(crate) fn untyped_label(&self, words: &[u64]) -> Option<Label> {
+    pub(crate) fn untyped_tag(&self, words: &[u64]) -> Option<Tag> {
         matches!(self.siblings, Some(Siblings::Site(_)))
-            .then(|| Label::new(Kind::Group, Key::new(self.name(), words).hex()))
+            .then(|| Tag::new(TagKind::Group, Key::new(self.name(), words).hex()))
     }
 
     pub(crate) fn name(&self) -> &str {
-        self.tally.name()
+        self.stats.name()
     }
 
     pub(crate) fn remote_name(&self) -> &str {
@@ -144,13 +144,18 @@ struct Known {
 pub(crate) struct Functions {
     known: ReadMostly<Known>,
     limits: Mutex<HashMap<LimitKey, Arc<Limit>>>,
-    tags: Arc<Tags>,
+    epochs: Arc<Epochs>,
     recorder: Arc<Recorder>,
 }
 
 impl Functions {
-    pub(crate) fn new(tags: Arc<Tags>, recorder: Arc<Recorder>) -> Self {
-        Self { known: ReadMostly::new(Known::default()), limits: Mutex::default(), tags, recorder }
+    pub(crate) fn new(epochs: Arc<Epochs>, recorder: Arc<Recorder>) -> Self {
+        Self {
+            known: ReadMostly::new(Known::default()),
+            limits: Mutex::default(),
+            epochs,
+            recorder,
+        }
     }
 
     pub(crate) fn get(&self, kind: TypeId, origin: Origin<'_>, rules: &Rules) -> Arc<Function> {
@@ -167,7 +172,7 @@ impl Functions {
         if !function.is_unique
             && matches!(origin, Origin::Attribute { site, .. } if site.name.is_some())
         {
-            self.recorder.fault(Some(&function.tally), Phase::Key, Error::DuplicateName);
+            self.recorder.fault(Some(&function.stats), Phase::Key, Error::DuplicateName);
         }
         function
     }
@@ -182,8 +187,8 @@ impl Functions {
         let function = |name: &str, identity: Box<str>, limit_owner| Function {
             kind,
             prefix: None,
-            tags: Arc::clone(&self.tags),
-            tally: self.recorder.tally(name),
+            epochs: Arc::clone(&self.epochs),
+            stats: self.recorder.stats(name),
             family: None,
             siblings: None,
             is_unique: true,
@@ -207,7 +212,7 @@ impl Functions {
                 let function = Arc::new(Function {
                     prefix: site
                         .prefix
-                        .map(|prefix| self.tags.record(Label::new(Kind::Prefix, prefix))),
+                        .map(|prefix| self.epochs.version(Tag::new(TagKind::Prefix, prefix))),
                     siblings: site.has_generic_inputs.then_some(Siblings::Site(address)),
                     is_unique: owns_name && known.identities.insert(identity.clone()),
                     ..function(

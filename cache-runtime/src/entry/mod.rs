@@ -19,9 +19,9 @@ use triomphe::ThinArc;
 use crate::base::clock::{self, AtomicTime, Clock, Now, Time, Timeline};
 use crate::base::sync::AtomicU64;
 use crate::entry::function::{Function, Windows};
-use crate::invalidation::{Epoch, Kind, Label, Mark, Tags};
+use crate::invalidation::{Epoch, Epochs, Tag, TagKind, TagVersion};
 use crate::key::KeyRef;
-use crate::memory::{Flags, Member, Membership, Place, Resident};
+use crate::memory::{Flags, Member, Membership, Place, StoredEntry};
 
 /// How long a value without a lifetime counts as just loaded.
 const JUST_LOADED: Duration = Duration::from_secs(1);
@@ -53,7 +53,7 @@ pub(crate) struct Meta {
 }
 
 struct Details {
-    marks: Box<[Mark]>,
+    versions: Box<[TagVersion]>,
     extra: Option<Box<Extra>>,
 }
 
@@ -70,7 +70,7 @@ pub(crate) struct Extra {
     /// Built from a fallback, so what is built from it must be reloaded soon too.
     pub(crate) provisional: bool,
     pub(crate) route: Option<Arc<Route>>,
-    pub(crate) warm: Option<Arc<Warm>>,
+    pub(crate) poll_state: Option<Arc<PollState>>,
     /// The option `idle`, and the last read.
     pub(crate) idle: Option<(Duration, AtomicTime)>,
     pub(crate) quota: Option<Membership<Entry>>,
@@ -87,7 +87,7 @@ impl Extra {
                 overdue: false,
                 provisional: false,
                 route: None,
-                warm: None,
+                poll_state: None,
                 idle: None,
                 quota: None,
                 ..
@@ -106,7 +106,7 @@ pub(crate) struct NewMeta<'a> {
     pub(crate) fresh_until: Time,
     pub(crate) weight: usize,
     pub(crate) is_cheap_to_clone: bool,
-    pub(crate) marks: Vec<Mark>,
+    pub(crate) versions: Vec<TagVersion>,
     pub(crate) extra: Extra,
 }
 
@@ -128,15 +128,16 @@ impl Meta {
     pub(crate) const DETAILS: usize = size_of::<Details>() + 2 * size_of::<usize>();
 
     pub(crate) fn new(new: NewMeta<'_>) -> Self {
-        let NewMeta { function, words, stamp, loaded_at, fresh_until, marks, extra, .. } = new;
+        let NewMeta { function, words, stamp, loaded_at, fresh_until, versions, extra, .. } = new;
         let flags = Flags::NONE
             .with(Flags::SYSTEM_CLOCK, extra.timeline == Timeline::System)
             .with(Flags::CHEAP_TO_CLONE, new.is_cheap_to_clone)
-            .with(Flags::NOTES_READS, extra.warm.is_some() || extra.idle.is_some());
+            .with(Flags::NOTES_READS, extra.poll_state.is_some() || extra.idle.is_some());
         let extra = (!extra.is_usual(&function, fresh_until)).then(|| Box::new(extra));
         let (word, words) = if let [word] = words { (*word, &[][..]) } else { (0, words) };
-        let details = (extra.is_some() || !marks.is_empty() || !words.is_empty())
-            .then(|| ThinArc::from_header_and_slice(Details { marks: marks.into(), extra }, words));
+        let details = (extra.is_some() || !versions.is_empty() || !words.is_empty()).then(|| {
+            ThinArc::from_header_and_slice(Details { versions: versions.into(), extra }, words)
+        });
         Self {
             loaded_at,
             details,
@@ -175,8 +176,8 @@ impl Meta {
     }
 
     #[inline]
-    pub(crate) fn marks(&self) -> &[Mark] {
-        self.details.as_ref().map_or(&[], |details| &details.header.header.marks)
+    pub(crate) fn versions(&self) -> &[TagVersion] {
+        self.details.as_ref().map_or(&[], |details| &details.header.header.versions)
     }
 
     #[inline]
@@ -184,9 +185,9 @@ impl Meta {
         self.details.as_ref()?.header.header.extra.as_deref()
     }
 
-    pub(crate) fn labels(&self, kind: Kind) -> impl Iterator<Item = &Label> {
-        let records = self.function.records(self.marks());
-        records.map(|record| &record.label).filter(move |label| label.kind == kind)
+    pub(crate) fn tags(&self, kind: TagKind) -> impl Iterator<Item = &Tag> {
+        let all_versions = self.function.all_versions(self.versions());
+        all_versions.map(TagVersion::tag).filter(move |tag| tag.kind == kind)
     }
 
     #[inline(always)]
@@ -197,18 +198,18 @@ impl Meta {
     /// Whether it has outlived every invalidation of a tag, of a prefix and of the whole cache.
     #[inline(always)]
     pub(crate) fn holds(&self) -> bool {
-        self.holds_in(&self.function.tags)
+        self.holds_in(&self.function.epochs)
     }
 
     /// [`Self::holds`] for a caller that has the cache's tags at hand.
     #[inline(always)]
-    pub(crate) fn holds_in(&self, tags: &Tags) -> bool {
-        tags.last_label_at() <= self.stamp() || self.renew()
+    pub(crate) fn holds_in(&self, epochs: &Epochs) -> bool {
+        epochs.last_tag_at() <= self.stamp() || self.renew()
     }
 
     #[inline(never)]
     fn renew(&self) -> bool {
-        self.function.tags.renew(&self.stamp, self.function.records(self.marks()))
+        self.function.epochs.renew(&self.stamp, self.function.all_versions(self.versions()))
     }
 
     pub(crate) fn weight(&self) -> usize {
@@ -278,8 +279,8 @@ impl Meta {
     }
 
     #[inline]
-    pub(crate) fn warm(&self) -> Option<&Arc<Warm>> {
-        self.has(Flags::NOTES_READS).then(|| self.extra()?.warm.as_ref())?
+    pub(crate) fn poll_state(&self) -> Option<&Arc<PollState>> {
+        self.has(Flags::NOTES_READS).then(|| self.extra()?.poll_state.as_ref())?
     }
 
     /// Tells `bg_update` and `idle`.
@@ -287,8 +288,10 @@ impl Meta {
     pub(crate) fn note_read(&self, clock: &Clock) {
         #[inline(never)]
         fn note(extra: &Extra, clock: &Clock) {
-            if let Some(warm) = extra.warm.as_ref().filter(|warm| !warm.was_read.load(Relaxed)) {
-                warm.was_read.store(true, Relaxed);
+            if let Some(poll_state) =
+                extra.poll_state.as_ref().filter(|poll_state| !poll_state.was_read.load(Relaxed))
+            {
+                poll_state.was_read.store(true, Relaxed);
             }
             if let Some((_, last_read)) = &extra.idle
                 && let now = clock.roughly(extra.timeline)
@@ -319,7 +322,7 @@ impl Meta {
     }
 }
 
-impl Resident for Arc<Entry> {
+impl StoredEntry for Arc<Entry> {
     #[inline]
     fn place(&self) -> &Place {
         &self.meta.place
@@ -330,7 +333,7 @@ impl Resident for Arc<Entry> {
     }
 
     fn group(&self) -> usize {
-        self.meta.function.tally.number
+        self.meta.function.stats.number
     }
 
     fn on_removal(&self) {
@@ -353,9 +356,9 @@ impl Member for Entry {
 /// What `bg_update` learns about a key, shared with each of the key's entries in turn. The poller
 /// holds no entry, so that an evicted value is freed at once.
 #[derive(Default)]
-pub(crate) struct Warm {
+pub(crate) struct PollState {
     pub(crate) is_polled: AtomicBool,
     pub(crate) was_read: AtomicBool,
-    /// The stamp and marks of the stored value; `None` once it is evicted or superseded.
-    pub(crate) stored: Mutex<Option<(Epoch, Vec<Mark>)>>,
+    /// The stamp and tags of the stored value; `None` once it is evicted or superseded.
+    pub(crate) stored: Mutex<Option<(Epoch, Vec<TagVersion>)>>,
 }

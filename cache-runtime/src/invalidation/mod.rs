@@ -5,8 +5,8 @@
 //! invalidation writes one number, whatever the number of entries, and reaches values in scopes
 //! and loads in flight as it does those in memory.
 
-mod marks;
 mod recent;
+mod versions;
 
 use std::fmt::{Display, Write};
 use std::sync::Arc;
@@ -16,8 +16,8 @@ use arrayvec::ArrayString;
 use crossbeam_utils::CachePadded;
 use hashbrown::HashTable;
 
-pub(crate) use self::marks::{Mark, Marks};
 use self::recent::Recent;
+pub(crate) use self::versions::{TagSet, TagVersion};
 use crate::base::clock::Deadline;
 use crate::base::sync::{AtomicU64, Mutex};
 use crate::key::HASHER;
@@ -27,11 +27,12 @@ const SHARDS: usize = 16;
 pub(crate) type Epoch = u64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum Kind {
+pub(crate) enum TagKind {
     /// Everything in the cache.
     All,
     Prefix,
-    Tag,
+    /// One that `tags` or `add_tag` gives.
+    User,
     /// One call, by its remote key: how other processes name it.
     Call,
     /// A few calls, by a digest: the responses for one URI or one request, or one call of a generic
@@ -41,18 +42,18 @@ pub(crate) enum Kind {
 
 /// The name of something that can be invalidated.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Label {
-    pub(crate) kind: Kind,
+pub(crate) struct Tag {
+    pub(crate) kind: TagKind,
     pub(crate) text: Box<str>,
 }
 
-impl Label {
-    pub(crate) fn new(kind: Kind, text: impl Into<Box<str>>) -> Self {
+impl Tag {
+    pub(crate) fn new(kind: TagKind, text: impl Into<Box<str>>) -> Self {
         Self { kind, text: text.into() }
     }
 
     /// Formats on the stack first, so that the text is allocated once and at its size.
-    pub(crate) fn formatted(kind: Kind, text: &dyn Display) -> Self {
+    pub(crate) fn formatted(kind: TagKind, text: &dyn Display) -> Self {
         let mut short = ArrayString::<128>::new();
         match write!(short, "{text}") {
             Ok(()) => Self::new(kind, short.as_str()),
@@ -61,34 +62,34 @@ impl Label {
     }
 
     pub(crate) fn all() -> Self {
-        Self::new(Kind::All, "")
+        Self::new(TagKind::All, "")
     }
 }
 
-/// Shared by all that carry one label.
-pub(crate) struct Record {
-    pub(crate) label: Label,
+/// Shared by all that carry one tag.
+struct Record {
+    tag: Tag,
     invalidated_at: AtomicU64,
 }
 
-pub(crate) struct Tags {
+pub(crate) struct Epochs {
     /// Until then, the invalidations of other processes are sure to arrive.
-    pub(crate) heard_until: Deadline,
+    pub(crate) link_up_until: Deadline,
     cleared_at: AtomicU64,
     epoch: CachePadded<AtomicU64>,
     /// Held while an epoch is being taken.
     turn: Mutex<()>,
     /// Read by every hit, so kept apart from what the invalidation of a key writes.
-    last_label_at: CachePadded<AtomicU64>,
+    last_tag_at: CachePadded<AtomicU64>,
     last_key_at: CachePadded<AtomicU64>,
-    loads_doubted_at: AtomicU64,
+    loads_discarded_at: AtomicU64,
     keys: Mutex<Recent>,
     /// Shared with each [`KeepStamps`].
     stamps_kept: Arc<()>,
     shards: [Mutex<Shard>; SHARDS],
 }
 
-/// While one of these exists, [`Tags::renew`] leaves stamps as they are, so that they still tell
+/// While one of these exists, [`Epochs::renew`] leaves stamps as they are, so that they still tell
 /// which entries were loaded after it was made.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(crate) struct KeepStamps(Arc<()>);
@@ -97,23 +98,23 @@ struct Shard {
     records: HashTable<Arc<Record>>,
     /// The size at which records that nothing carries are next thrown out.
     purge_at: usize,
-    /// For labels that a load in flight has yet to pick up.
+    /// For tags that a load in flight has yet to pick up.
     recent: Recent,
 }
 
-impl Tags {
+impl Epochs {
     pub(crate) fn new() -> Self {
         let shard = |_| {
             Mutex::new(Shard { records: HashTable::new(), purge_at: 0, recent: Recent::new(1024) })
         };
         Self {
-            heard_until: Deadline::never(),
+            link_up_until: Deadline::never(),
             cleared_at: AtomicU64::default(),
             epoch: CachePadded::default(),
             turn: Mutex::default(),
-            last_label_at: CachePadded::default(),
+            last_tag_at: CachePadded::default(),
             last_key_at: CachePadded::default(),
-            loads_doubted_at: AtomicU64::default(),
+            loads_discarded_at: AtomicU64::default(),
             keys: Mutex::new(Recent::new(8192)),
             stamps_kept: Arc::default(),
             shards: std::array::from_fn(shard),
@@ -138,30 +139,34 @@ impl Tags {
         &self.shards[(hash >> 32) as usize % SHARDS]
     }
 
-    pub(crate) fn record(&self, label: Label) -> Arc<Record> {
-        let hash = HASHER.hash_one(&label);
+    pub(crate) fn version(&self, tag: Tag) -> TagVersion {
+        TagVersion::new(self.record(tag))
+    }
+
+    fn record(&self, tag: Tag) -> Arc<Record> {
+        let hash = HASHER.hash_one(&tag);
         let mut shard = self.shard(hash).lock();
-        if let Some(record) = shard.records.find(hash, |record| record.label == label) {
+        if let Some(record) = shard.records.find(hash, |record| record.tag == tag) {
             return Arc::clone(record);
         }
         if shard.records.len() >= shard.purge_at {
             shard.purge();
         }
         let invalidated_at = AtomicU64::new(shard.recent.latest(hash));
-        let record = Arc::new(Record { label, invalidated_at });
+        let record = Arc::new(Record { tag, invalidated_at });
         shard.records.insert_unique(hash, Arc::clone(&record), rehash);
         record
     }
 
-    pub(crate) fn invalidate(&self, label: &Label) {
-        let hash = HASHER.hash_one(label);
+    pub(crate) fn invalidate(&self, tag: &Tag) {
+        let hash = HASHER.hash_one(tag);
         self.advance(|epoch| {
-            self.last_label_at.store(epoch, SeqCst);
-            if label.kind == Kind::All {
+            self.last_tag_at.store(epoch, SeqCst);
+            if tag.kind == TagKind::All {
                 return self.cleared_at.store(epoch, SeqCst);
             }
             let mut shard = self.shard(hash).lock();
-            if let Some(record) = shard.records.find(hash, |record| record.label == *label) {
+            if let Some(record) = shard.records.find(hash, |record| record.tag == *tag) {
                 record.invalidated_at.store(epoch, SeqCst);
             }
             shard.recent.note(hash, epoch);
@@ -169,15 +174,15 @@ impl Tags {
     }
 
     /// Whether a value with this stamp has outlived every invalidation of the whole cache, and of
-    /// these labels.
+    /// these tags.
     #[inline]
     pub(crate) fn holds<'a>(
         &self,
         stamp: Epoch,
-        mut records: impl Iterator<Item = &'a Arc<Record>>,
+        mut versions: impl Iterator<Item = &'a TagVersion>,
     ) -> bool {
         self.cleared_at.load(SeqCst) <= stamp
-            && records.all(|record| record.invalidated_at.load(SeqCst) <= stamp)
+            && versions.all(|version| version.invalidated_at() <= stamp)
     }
 
     /// Like [`Self::holds`], and if so moves the stamp up to the current epoch. Until the next
@@ -185,11 +190,11 @@ impl Tags {
     pub(crate) fn renew<'a>(
         &self,
         stamp: &AtomicU64,
-        records: impl Iterator<Item = &'a Arc<Record>>,
+        versions: impl Iterator<Item = &'a TagVersion>,
     ) -> bool {
         // Read first: every invalidation up to this epoch has been written to its record.
         let epoch = self.epoch();
-        let holds = self.holds(stamp.load(SeqCst), records);
+        let holds = self.holds(stamp.load(SeqCst), versions);
         if holds && Arc::strong_count(&self.stamps_kept) == 1 {
             // A slower thread may put back an earlier epoch, which is as true.
             stamp.store(epoch, Release);
@@ -202,8 +207,8 @@ impl Tags {
     }
 
     #[inline(always)]
-    pub(crate) fn last_label_at(&self) -> Epoch {
-        self.last_label_at.load(SeqCst)
+    pub(crate) fn last_tag_at(&self) -> Epoch {
+        self.last_tag_at.load(SeqCst)
     }
 
     /// Tells scopes and waiters that one key's value was dropped or replaced. Memory is not asked
@@ -227,12 +232,12 @@ impl Tags {
     }
 
     /// Keeps every load now in flight from being stored or joined.
-    pub(crate) fn doubt_loads(&self) -> Epoch {
-        self.advance(|epoch| self.loads_doubted_at.store(epoch, SeqCst))
+    pub(crate) fn discard_loads(&self) -> Epoch {
+        self.advance(|epoch| self.loads_discarded_at.store(epoch, SeqCst))
     }
 
-    pub(crate) fn is_doubted(&self, stamp: Epoch) -> bool {
-        self.loads_doubted_at.load(SeqCst) > stamp
+    pub(crate) fn is_discarded(&self, stamp: Epoch) -> bool {
+        self.loads_discarded_at.load(SeqCst) > stamp
     }
 
     /// Frees the records that nothing carries.
@@ -242,7 +247,7 @@ impl Tags {
 }
 
 fn rehash(record: &Arc<Record>) -> u64 {
-    HASHER.hash_one(&record.label)
+    HASHER.hash_one(&record.tag)
 }
 
 impl Shard {

@@ -17,7 +17,7 @@ use sha2::{Digest, Sha256};
 use self::walk::Walk;
 pub use self::weigh::serialized_size;
 use self::words::Words;
-use crate::base::error::{KeyError, guard};
+use crate::base::error::{KeyError, catch_panic};
 
 /// Seeded at random, so that nobody can choose arguments that collide.
 pub(crate) static HASHER: Lazy<ahash::RandomState> = Lazy::new(ahash::RandomState::new);
@@ -78,7 +78,7 @@ pub(crate) struct Parts(Result<KeyWords, KeyError>);
 impl Parts {
     pub(crate) fn new(write: impl FnOnce(&mut KeyWriter)) -> Self {
         let mut key = KeyWriter::new();
-        let written = guard("", || write(&mut key)).map_err(|_| KeyError::Serialize);
+        let written = catch_panic("", || write(&mut key)).map_err(|_| KeyError::Serialize);
         Self(written.and_then(|()| key.words()).map(KeyWords::new))
     }
 }

@@ -52,7 +52,7 @@ pub(super) trait Sink {
     /// Whether every map is taken as unordered, and not only the hash maps.
     const SORTS_ALL_MAPS: bool = false;
 
-    fn mark(&mut self, tag: Tag) -> Done;
+    fn version(&mut self, tag: Tag) -> Done;
     fn number(&mut self, tag: Tag, bits: u64) -> Done;
     fn text(&mut self, tag: Tag, bytes: &[u8]) -> Done;
     /// Where the next element of an unordered collection starts.
@@ -102,7 +102,7 @@ impl<S: Sink> Walk<S> {
         if self.depth > S::MAX_DEPTH {
             return Err(KeyError::TooDeep);
         }
-        self.sink.mark(tag)?;
+        self.sink.version(tag)?;
         Ok(Compound { walk: self, starts: None })
     }
 
@@ -206,7 +206,7 @@ impl<'a, S: Sink> ser::Serializer for &'a mut Walk<S> {
 
     #[inline]
     fn serialize_none(self) -> Done {
-        self.sink.mark(Tag::None)
+        self.sink.version(Tag::None)
     }
 
     #[inline]
@@ -215,7 +215,7 @@ impl<'a, S: Sink> ser::Serializer for &'a mut Walk<S> {
         if self.options > 2 * S::MAX_DEPTH {
             return Err(KeyError::TooDeep);
         }
-        self.sink.mark(Tag::Some)?;
+        self.sink.version(Tag::Some)?;
         self.child(value)?;
         self.options -= 1;
         Ok(())
@@ -223,7 +223,7 @@ impl<'a, S: Sink> ser::Serializer for &'a mut Walk<S> {
 
     #[inline]
     fn serialize_unit(self) -> Done {
-        self.sink.mark(Tag::Unit)
+        self.sink.version(Tag::Unit)
     }
 
     fn serialize_unit_struct(self, name: &'static str) -> Done {
@@ -358,7 +358,7 @@ impl<S: Sink> Compound<'_, S> {
             self.walk.sink.sort(starts);
         }
         self.walk.depth -= 1;
-        self.walk.sink.mark(Tag::End)
+        self.walk.sink.version(Tag::End)
     }
 }
 

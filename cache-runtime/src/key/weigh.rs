@@ -46,7 +46,7 @@ impl Sink for Size {
     const MAX_DEPTH: u32 = 256;
 
     #[inline]
-    fn mark(&mut self, tag: Tag) -> Result<(), KeyError> {
+    fn version(&mut self, tag: Tag) -> Result<(), KeyError> {
         self.add(tag, 0)
     }
 

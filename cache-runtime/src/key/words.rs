@@ -77,7 +77,7 @@ impl<const VALUE: bool> Sink for Words<VALUE> {
     const SORTS_ALL_MAPS: bool = VALUE;
 
     #[inline]
-    fn mark(&mut self, tag: Tag) -> Result<(), KeyError> {
+    fn version(&mut self, tag: Tag) -> Result<(), KeyError> {
         self.push(tag as u64)
     }
 

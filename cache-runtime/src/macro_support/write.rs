@@ -4,13 +4,13 @@ use std::convert::Infallible;
 use std::sync::Arc;
 
 use crate::Cache;
-use crate::base::error::guard;
+use crate::base::error::catch_panic;
 use crate::call::Plan;
 use crate::context::modes::begin_transaction;
 use crate::context::transaction::{self, Open};
 use crate::context::{Context, Probe, Within};
 use crate::engine::Target;
-use crate::invalidation::{Kind, Label};
+use crate::invalidation::{Tag, TagKind};
 use crate::stats::Phase;
 
 /// Which part `H` of an output `R` may be held while the remote half is awaited.
@@ -53,17 +53,17 @@ impl Write {
         }
         let engine = Arc::clone(&context.cache(cache.map(|cache| &cache.handle)).engine);
         let mut plan = Plan::EMPTY;
-        if let Err(cause) = guard("a tag", || write_tags(&mut plan)) {
+        if let Err(cause) = catch_panic("a tag", || write_tags(&mut plan)) {
             // There is no telling what the write covers.
             engine.recorder.fault(None, Phase::Invalidate, cause);
-            plan.labels = vec![Label::all()];
+            plan.tags = vec![Tag::all()];
         }
-        let prefixes = prefixes.iter().map(|&prefix| Label::new(Kind::Prefix, prefix));
+        let prefixes = prefixes.iter().map(|&prefix| Tag::new(TagKind::Prefix, prefix));
         let open = begin_transaction(&mut context);
         transaction::invalidate(
             Some(&open.0),
             &engine,
-            prefixes.chain(plan.labels).map(Target::Label).collect(),
+            prefixes.chain(plan.tags).map(Target::Tag).collect(),
         );
         Self(Ok((context, open)))
     }
@@ -83,7 +83,7 @@ impl Write {
             Ok(kept) => kept,
             Err(output) => return output,
         };
-        let _reported = open.end().landed().await;
+        let _reported = open.end().sent().await;
         (hold.restore)(kept)
     }
 }

@@ -21,7 +21,7 @@ const SMOOTHING: u32 = 64;
 
 /// What an entry has earned, which the next value of its key inherits.
 #[derive(Clone, Copy)]
-pub(crate) struct Standing {
+pub(crate) struct Rank {
     is_proven: bool,
     uses: u32,
 }
@@ -83,10 +83,10 @@ impl Eviction {
         slot: Index,
         place: &Place,
         cost: Duration,
-        earned: Option<Standing>,
+        earned: Option<Rank>,
     ) {
         let (hash, lives) = (slots[slot].hash, self.lives_for(cost));
-        let Standing { is_proven, uses } = earned.unwrap_or_else(|| Standing {
+        let Rank { is_proven, uses } = earned.unwrap_or_else(|| Rank {
             is_proven: self.ghosts[usize::from(lives.are_earned())].has(hash),
             uses: 0,
         });
@@ -101,15 +101,15 @@ impl Eviction {
     }
 
     fn push(&mut self, slots: &mut Slots, slot: Index, stage: Stage) {
-        let is_spare = slots[slot].is_spare();
-        slots[slot].set(stage, is_spare);
+        let is_fallback_only = slots[slot].is_fallback_only();
+        slots[slot].set(stage, is_fallback_only);
         self.queues[stage as usize].push(slots, slot);
     }
 
-    pub(super) fn forget(&mut self, slots: &mut Slots, place: &Place) -> Standing {
+    pub(super) fn forget(&mut self, slots: &mut Slots, place: &Place) -> Rank {
         let stage = slots[place.slot()].stage();
         self.queues[stage as usize].unlink(slots, place.slot());
-        Standing { is_proven: stage == Stage::Main, uses: place.uses() }
+        Rank { is_proven: stage == Stage::Main, uses: place.uses() }
     }
 
     pub(super) fn choose<'a>(

@@ -16,10 +16,10 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crossbeam_utils::CachePadded;
 
-pub(crate) use self::place::{Flags, Place, Resident};
+pub(crate) use self::place::{Flags, Place, StoredEntry};
 pub(crate) use self::quota::{Member, Membership, Quota};
 use self::shard::Shard;
-pub(crate) use self::shard::{Applied, Arrival, Due, Fate, Gone, Held};
+pub(crate) use self::shard::{Applied, Due, Held, Insertion, Removed, SweepAction};
 pub use self::weight::Scale;
 pub(crate) use self::weight::Unseen;
 use crate::base::clock::Time;
@@ -33,21 +33,21 @@ pub(crate) struct Budget {
     pub(crate) entries: usize,
     pub(crate) bytes: usize,
     /// Entries that are kept only as a fallback.
-    pub(crate) spares: usize,
+    pub(crate) fallbacks: usize,
 }
 
 #[derive(Default)]
 struct Usage {
     entries: AtomicUsize,
     bytes: AtomicUsize,
-    spares: AtomicUsize,
+    fallbacks: AtomicUsize,
     /// The shard that gives up an entry when the inserting one should not.
     next_victim: AtomicUsize,
 }
 
 /// What made way for a new entry.
 pub(crate) struct Displaced<E> {
-    pub(crate) replaced: Option<Gone<E>>,
+    pub(crate) replaced: Option<Removed<E>>,
     /// The first apart, since there is seldom another.
     evicted: (Option<E>, Vec<E>),
 }
@@ -76,7 +76,7 @@ pub(crate) struct Locked<G> {
     hash: u32,
 }
 
-impl<E: Resident, G: Deref<Target = Shard<E>>> Locked<G> {
+impl<E: StoredEntry, G: Deref<Target = Shard<E>>> Locked<G> {
     /// Finds the entry, and counts that as a use.
     #[inline(always)]
     pub(crate) fn touch(&self, is_it: impl Fn(&E) -> bool) -> Option<&E> {
@@ -90,7 +90,7 @@ pub(crate) struct Memory<E> {
     usage: CachePadded<Usage>,
 }
 
-impl<E: Resident> Memory<E> {
+impl<E: StoredEntry> Memory<E> {
     pub(crate) fn new(budget: Budget) -> Self {
         // Small shards evict badly, so a small cache has few.
         let shards = (budget.entries / 1024).clamp(1, 16.max(4 * cores())).next_power_of_two();
@@ -152,15 +152,15 @@ impl<E: Resident> Memory<E> {
         &self,
         hash: u64,
         is_it: impl Fn(&E) -> bool,
-        decide: impl FnOnce() -> Option<Arrival<E>>,
+        decide: impl FnOnce() -> Option<Insertion<E>>,
         displaced: &mut Displaced<E>,
     ) {
         let (lock, hash) = self.locate(hash);
         let mut shard = lock.write();
-        displaced.replaced = shard.remove(hash, is_it).map(|gone| self.release(gone));
-        let Some(arrival) = decide() else { return };
+        displaced.replaced = shard.remove(hash, is_it).map(|removed| self.release(removed));
+        let Some(insertion) = decide() else { return };
         // Room is made first, so that the budget holds at every moment.
-        while !self.reserve(arrival.entry.weight()) {
+        while !self.reserve(insertion.entry.weight()) {
             let victim = if 2 * shard.len() * self.shards.len() > self.len() {
                 shard.evict()
             } else {
@@ -169,11 +169,11 @@ impl<E: Resident> Memory<E> {
                 shard = lock.write();
                 victim
             };
-            let Some(victim) = victim else { return arrival.entry.on_removal() };
+            let Some(victim) = victim else { return insertion.entry.on_removal() };
             let (first, more) = &mut displaced.evicted;
             more.extend(first.replace(self.release(victim).entry));
         }
-        shard.insert(hash, arrival, displaced.replaced.as_ref().map(|gone| gone.standing));
+        shard.insert(hash, insertion, displaced.replaced.as_ref().map(|removed| removed.rank));
     }
 
     fn reserve(&self, weight: usize) -> bool {
@@ -191,16 +191,19 @@ impl<E: Resident> Memory<E> {
         fits
     }
 
-    fn release(&self, gone: Gone<E>) -> Gone<E> {
+    fn release(&self, removed: Removed<E>) -> Removed<E> {
         self.usage.entries.fetch_sub(1, Relaxed);
-        self.usage.bytes.fetch_sub(gone.entry.weight(), Relaxed);
-        if gone.was_spare {
-            self.usage.spares.fetch_sub(1, Relaxed);
+        self.usage.bytes.fetch_sub(removed.entry.weight(), Relaxed);
+        if removed.was_fallback_only {
+            self.usage.fallbacks.fetch_sub(1, Relaxed);
         }
-        gone
+        removed
     }
 
-    fn take_from_any(&self, take: impl Fn(&mut Shard<E>) -> Option<Gone<E>>) -> Option<Gone<E>> {
+    fn take_from_any(
+        &self,
+        take: impl Fn(&mut Shard<E>) -> Option<Removed<E>>,
+    ) -> Option<Removed<E>> {
         let first = self.usage.next_victim.fetch_add(1, Relaxed) % self.shards.len();
         let (before, from) = self.shards.split_at(first);
         from.iter().chain(before).find_map(|shard| take(&mut shard.write()))
@@ -212,7 +215,7 @@ impl<E: Resident> Memory<E> {
         &self,
         cursor: &mut Cursor,
         now: Time,
-        judge: impl Fn(&Due<E>) -> Fate,
+        judge: impl Fn(&Due<E>) -> SweepAction,
         mut applied: impl FnMut(E, Option<Applied<E>>),
     ) -> bool
     where
@@ -227,11 +230,11 @@ impl<E: Resident> Memory<E> {
         cursor.chunk = chunk + 1;
         // One entry for each turn of the lock: a hit spins through that, and would sleep through more.
         for due in due {
-            let fate = judge(&due);
+            let action = judge(&due);
             let mut locked = shard.write();
-            let change = match locked.apply(&due, fate) {
-                Some(Applied::Removed(gone)) => Some(Applied::Removed(self.release(gone))),
-                spare => spare.inspect(|_| _ = self.usage.spares.fetch_add(1, Relaxed)),
+            let change = match locked.apply(&due, action) {
+                Some(Applied::Removed(removed)) => Some(Applied::Removed(self.release(removed))),
+                other => other.inspect(|_| _ = self.usage.fallbacks.fetch_add(1, Relaxed)),
             };
             drop(locked);
             applied(due.entry, change);
@@ -243,12 +246,12 @@ impl<E: Resident> Memory<E> {
         true
     }
 
-    /// Removes a long-serving spare if there are too many.
-    pub(crate) fn take_excess_spare(&self) -> Option<Gone<E>> {
-        if self.usage.spares.load(Relaxed) <= self.budget.spares {
+    /// Removes a fallback-only entry, the oldest first, if there are too many.
+    pub(crate) fn take_excess_fallback(&self) -> Option<Removed<E>> {
+        if self.usage.fallbacks.load(Relaxed) <= self.budget.fallbacks {
             return None;
         }
-        self.take_from_any(Shard::take_spare).map(|gone| self.release(gone))
+        self.take_from_any(Shard::take_fallback_only).map(|removed| self.release(removed))
     }
 
     /// When a sweep may have work.
@@ -270,7 +273,7 @@ impl<E: Resident> Memory<E> {
             let shard = std::mem::replace(&mut *shard.write(), Shard::new());
             self.usage.entries.fetch_sub(shard.len(), Relaxed);
             self.usage.bytes.fetch_sub(shard.bytes(), Relaxed);
-            self.usage.spares.fetch_sub(shard.spares(), Relaxed);
+            self.usage.fallbacks.fetch_sub(shard.fallbacks(), Relaxed);
             shard
         };
         let taken: Vec<_> = self.shards.iter().map(take).collect();

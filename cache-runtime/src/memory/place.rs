@@ -9,7 +9,7 @@ const MAX_USES: u32 = 0b11;
 const FLAGS: u32 = 0b1111_1100;
 const SLOT_SHIFT: u32 = 8;
 
-pub(crate) trait Resident {
+pub(crate) trait StoredEntry {
     fn weight(&self) -> usize;
     fn place(&self) -> &Place;
     /// A small number, by which entries and bytes are added up.

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use hashbrown::HashTable;
 
-use super::eviction::{Eviction, Standing};
-use super::place::Resident;
+use super::eviction::{Eviction, Rank};
+use super::place::StoredEntry;
 use super::slots::{Index, Slots};
 use crate::base::clock::{RoughTime, Time};
 
@@ -16,34 +16,34 @@ const CHUNK: usize = 64;
 
 /// The sweep's decision on an entry, with the time at which to look again.
 #[derive(Clone, Copy)]
-pub(crate) enum Fate {
+pub(crate) enum SweepAction {
     Keep(Time),
     /// From now on, keep it only as a fallback.
-    Spare(Time),
+    FallbackOnly(Time),
     Drop,
 }
 
 /// An entry that the sweep should look at.
 pub(crate) struct Due<E> {
     pub(crate) entry: E,
-    pub(crate) is_spare: bool,
+    pub(crate) is_fallback_only: bool,
     hash: u32,
 }
 
 pub(crate) enum Applied<E> {
-    Removed(Gone<E>),
-    MadeSpare,
+    Removed(Removed<E>),
+    MadeFallbackOnly,
 }
 
 /// An entry that was removed.
-pub(crate) struct Gone<E> {
+pub(crate) struct Removed<E> {
     pub(crate) entry: E,
-    pub(crate) was_spare: bool,
-    pub(super) standing: Standing,
+    pub(crate) was_fallback_only: bool,
+    pub(super) rank: Rank,
 }
 
 /// An entry on its way in.
-pub(crate) struct Arrival<E> {
+pub(crate) struct Insertion<E> {
     pub(crate) entry: E,
     /// When the sweep should look at it.
     pub(crate) due: Time,
@@ -64,9 +64,9 @@ pub(crate) struct Shard<E> {
     eviction: Eviction,
     /// For each chunk, a time no later than the first at which one of its slots is due.
     chunks: Vec<Time>,
-    /// Slots in the order in which they became spares. Some may be spares no more.
-    spare_order: VecDeque<Index>,
-    spares: usize,
+    /// Slots in the order in which they became fallback-only. Some may be that no more.
+    fallback_order: VecDeque<Index>,
+    fallbacks: usize,
     /// By group.
     held: Vec<Held>,
 }
@@ -77,7 +77,7 @@ fn widen(hash: u32) -> u64 {
     u64::from(hash) << 32 | u64::from(hash)
 }
 
-fn entry_in<'a, E: Resident>(
+fn entry_in<'a, E: StoredEntry>(
     entries: &'a HashTable<E>,
     slots: &Slots,
     slot: Index,
@@ -85,15 +85,15 @@ fn entry_in<'a, E: Resident>(
     entries.find(widen(slots[slot].hash), |entry| entry.place().slot() == slot)
 }
 
-impl<E: Resident> Shard<E> {
+impl<E: StoredEntry> Shard<E> {
     pub(super) fn new() -> Self {
         Self {
             entries: HashTable::new(),
             slots: Slots::new(),
             eviction: Eviction::new(),
             chunks: Vec::new(),
-            spare_order: VecDeque::new(),
-            spares: 0,
+            fallback_order: VecDeque::new(),
+            fallbacks: 0,
             held: Vec::new(),
         }
     }
@@ -110,8 +110,8 @@ impl<E: Resident> Shard<E> {
         &self.held
     }
 
-    pub(super) fn spares(&self) -> usize {
-        self.spares
+    pub(super) fn fallbacks(&self) -> usize {
+        self.fallbacks
     }
 
     pub(super) fn entries(&self) -> impl Iterator<Item = &E> {
@@ -127,8 +127,8 @@ impl<E: Resident> Shard<E> {
         self.entries.find(widen(hash), is_it).inspect(|entry| entry.place().count_use())
     }
 
-    pub(super) fn insert(&mut self, hash: u32, arrival: Arrival<E>, earned: Option<Standing>) {
-        let Arrival { entry, due, cost } = arrival;
+    pub(super) fn insert(&mut self, hash: u32, insertion: Insertion<E>, earned: Option<Rank>) {
+        let Insertion { entry, due, cost } = insertion;
         if self.held.len() <= entry.group() {
             self.held.resize(entry.group() + 1, Held::default());
         }
@@ -145,24 +145,26 @@ impl<E: Resident> Shard<E> {
         }
     }
 
-    pub(super) fn remove(&mut self, hash: u32, is_it: impl Fn(&E) -> bool) -> Option<Gone<E>> {
+    pub(super) fn remove(&mut self, hash: u32, is_it: impl Fn(&E) -> bool) -> Option<Removed<E>> {
         let (entry, _) = self.entries.find_entry(widen(hash), is_it).ok()?.remove();
         let slot = entry.place().slot();
-        let (was_spare, standing) =
-            (self.slots[slot].is_spare(), self.eviction.forget(&mut self.slots, entry.place()));
+        let (was_fallback_only, rank) = (
+            self.slots[slot].is_fallback_only(),
+            self.eviction.forget(&mut self.slots, entry.place()),
+        );
         self.slots.vacate(slot);
         let held = &mut self.held[entry.group()];
         (held.entries, held.bytes) = (held.entries - 1, held.bytes - entry.weight());
         entry.on_removal();
-        self.spares -= usize::from(was_spare);
-        Some(Gone { entry, was_spare, standing })
+        self.fallbacks -= usize::from(was_fallback_only);
+        Some(Removed { entry, was_fallback_only, rank })
     }
 
-    fn take(&mut self, slot: Index) -> Option<Gone<E>> {
+    fn take(&mut self, slot: Index) -> Option<Removed<E>> {
         self.remove(self.slots[slot].hash, |entry| entry.place().slot() == slot)
     }
 
-    pub(super) fn evict(&mut self) -> Option<Gone<E>> {
+    pub(super) fn evict(&mut self) -> Option<Removed<E>> {
         let entries = &self.entries;
         let slot = self
             .eviction
@@ -170,10 +172,10 @@ impl<E: Resident> Shard<E> {
         self.take(slot)
     }
 
-    pub(super) fn take_spare(&mut self) -> Option<Gone<E>> {
+    pub(super) fn take_fallback_only(&mut self) -> Option<Removed<E>> {
         loop {
-            let slot = self.spare_order.pop_front()?;
-            if self.slots[slot].is_spare() {
+            let slot = self.fallback_order.pop_front()?;
+            if self.slots[slot].is_fallback_only() {
                 return self.take(slot);
             }
         }
@@ -196,26 +198,30 @@ impl<E: Resident> Shard<E> {
             .filter(|&slot| self.slots[slot].due().is_some_and(|due| due <= now));
         let found = |slot| {
             let (entry, slot) = (entry_in(&self.entries, &self.slots, slot)?, &self.slots[slot]);
-            Some(Due { entry: entry.clone(), is_spare: slot.is_spare(), hash: slot.hash })
+            Some(Due {
+                entry: entry.clone(),
+                is_fallback_only: slot.is_fallback_only(),
+                hash: slot.hash,
+            })
         };
         Some((chunk, due.filter_map(found).collect()))
     }
 
     /// Does nothing if the entry has gone since it was found, or another sweep has been at it.
-    pub(super) fn apply(&mut self, due: &Due<E>, fate: Fate) -> Option<Applied<E>> {
+    pub(super) fn apply(&mut self, due: &Due<E>, action: SweepAction) -> Option<Applied<E>> {
         let is_it = |entry: &E| std::ptr::eq(entry.place(), due.entry.place());
         let slot = self.entries.find(widen(due.hash), is_it)?.place().slot();
-        match fate {
-            _ if self.slots[slot].is_spare() != due.is_spare => None,
-            Fate::Drop => self.remove(due.hash, is_it).map(Applied::Removed),
-            Fate::Keep(next) => {
+        match action {
+            _ if self.slots[slot].is_fallback_only() != due.is_fallback_only => None,
+            SweepAction::Drop => self.remove(due.hash, is_it).map(Applied::Removed),
+            SweepAction::Keep(next) => {
                 self.slots[slot].set_due(next);
                 None
             }
-            Fate::Spare(next) => {
+            SweepAction::FallbackOnly(next) => {
                 self.slots[slot].set_due(next);
-                self.make_spare(slot);
-                Some(Applied::MadeSpare)
+                self.make_fallback_only(slot);
+                Some(Applied::MadeFallbackOnly)
             }
         }
     }
@@ -232,14 +238,15 @@ impl<E: Resident> Shard<E> {
         self.slots.among(chunk * CHUNK..(chunk + 1) * CHUNK)
     }
 
-    fn make_spare(&mut self, slot: Index) {
-        if self.spare_order.len() > 2 * self.spares + CHUNK {
+    fn make_fallback_only(&mut self, slot: Index) {
+        if self.fallback_order.len() > 2 * self.fallbacks + CHUNK {
             let mut seen = ahash::HashSet::default();
-            self.spare_order.retain(|&slot| self.slots[slot].is_spare() && seen.insert(slot));
+            self.fallback_order
+                .retain(|&slot| self.slots[slot].is_fallback_only() && seen.insert(slot));
         }
         let stage = self.slots[slot].stage();
         self.slots[slot].set(stage, true);
-        self.spares += 1;
-        self.spare_order.push_back(slot);
+        self.fallbacks += 1;
+        self.fallback_order.push_back(slot);
     }
 }

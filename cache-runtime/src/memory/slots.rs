@@ -67,9 +67,9 @@ enum State {
     CostlyProbation,
     Main,
     /// The same three for an entry that is kept only as a fallback.
-    SpareProbation,
-    SpareCostlyProbation,
-    SpareMain,
+    FallbackProbation,
+    FallbackCostlyProbation,
+    FallbackMain,
 }
 
 pub(super) struct Slot {
@@ -95,24 +95,27 @@ impl Slot {
 
     pub(super) fn stage(&self) -> Stage {
         match self.state {
-            State::Vacant | State::Probation | State::SpareProbation => Stage::Probation,
-            State::CostlyProbation | State::SpareCostlyProbation => Stage::CostlyProbation,
-            State::Main | State::SpareMain => Stage::Main,
+            State::Vacant | State::Probation | State::FallbackProbation => Stage::Probation,
+            State::CostlyProbation | State::FallbackCostlyProbation => Stage::CostlyProbation,
+            State::Main | State::FallbackMain => Stage::Main,
         }
     }
 
-    pub(super) fn is_spare(&self) -> bool {
-        matches!(self.state, State::SpareProbation | State::SpareCostlyProbation | State::SpareMain)
+    pub(super) fn is_fallback_only(&self) -> bool {
+        matches!(
+            self.state,
+            State::FallbackProbation | State::FallbackCostlyProbation | State::FallbackMain
+        )
     }
 
-    pub(super) fn set(&mut self, stage: Stage, is_spare: bool) {
-        self.state = match (stage, is_spare) {
+    pub(super) fn set(&mut self, stage: Stage, is_fallback_only: bool) {
+        self.state = match (stage, is_fallback_only) {
             (Stage::Probation, false) => State::Probation,
             (Stage::CostlyProbation, false) => State::CostlyProbation,
             (Stage::Main, false) => State::Main,
-            (Stage::Probation, true) => State::SpareProbation,
-            (Stage::CostlyProbation, true) => State::SpareCostlyProbation,
-            (Stage::Main, true) => State::SpareMain,
+            (Stage::Probation, true) => State::FallbackProbation,
+            (Stage::CostlyProbation, true) => State::FallbackCostlyProbation,
+            (Stage::Main, true) => State::FallbackMain,
         };
     }
 }

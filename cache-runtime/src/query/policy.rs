@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::typed::{AnyError, AnyValue, Foreground};
 use crate::call::Plan;
-use crate::invalidation::{Kind, Label};
+use crate::invalidation::{Tag, TagKind};
 use crate::options::rules::Rules;
 use crate::singleflight::limit::Limit;
 
@@ -64,7 +64,7 @@ impl Settings {
         plan.rules = self.rules.clone();
         plan.limit.clone_from(&self.limit);
         plan.closure = self.closure;
-        plan.labels.push(Label::new(Kind::Prefix, self.prefix()));
+        plan.tags.push(Tag::new(TagKind::Prefix, self.prefix()));
         self.tags.iter().for_each(|tag| plan.tag(tag));
     }
 }

@@ -94,7 +94,7 @@ impl Request<'_> {
             .as_ref()
             .map(|tier| tier.address(self.settings.prefix(), F::NAME, Key::new(F::NAME, words)));
         Ok(address
-            .map(Target::Label)
+            .map(Target::Tag)
             .into_iter()
             .chain([Target::SiblingKeys(Siblings::Family(F::NAME), KeyWords::new(words))])
             .collect())

@@ -120,7 +120,7 @@ impl<M, V, E> Query<M, V, E> {
             && let Ok(call) = subject.request(&settings).describe::<Queries, T>()
         {
             let how = if call.cached_key().is_some() { Counter::Miss } else { Counter::Bypassed };
-            call.function.tally.count(how);
+            call.function.stats.count(how);
         }
         found
     }
@@ -150,7 +150,7 @@ impl<M, V, E> Query<M, V, E> {
     /// If the key cannot be encoded, and else as for [`Cache::invalidate_tag`].
     pub async fn invalidate(self) -> Result<(), Error> {
         let targets = self.subject.request(&self.policy.settings).targets::<Queries>()?;
-        self.subject.cache.invalidate(targets).landed().await
+        self.subject.cache.invalidate(targets).sent().await
     }
 
     /// `error` stands in for the policy's, which a loader that cannot fail has no use for.

@@ -1,4 +1,4 @@
-//! One cache's use of its store: guarded operations, and invalidations until they land.
+//! One cache's use of its store: guarded operations, and invalidations until they are sent.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -13,12 +13,12 @@ use super::outbox::{Notice, Outbox};
 use super::{Store, StoreError, StoreSettings, names};
 use crate::base::clock::sleep;
 use crate::base::error::Error;
-use crate::base::tasks::Post;
-use crate::engine::tier::{Landing, Reach, Services};
-use crate::invalidation::{Kind, Label, Mark, Record};
-use crate::stats::{Phase, Tally};
+use crate::base::tasks::TaskSlot;
+use crate::engine::tier::{PendingInvalidation, Recipients, Services};
+use crate::invalidation::{Tag, TagKind, TagVersion};
+use crate::stats::{FunctionStats, Phase};
 
-/// Labels in one operation, so that a large invalidation blocks the store for no long time.
+/// Tags in one operation, so that a large invalidation blocks the store for no long time.
 const MAX_BATCH: usize = 512;
 
 pub(super) struct Client<S> {
@@ -26,15 +26,15 @@ pub(super) struct Client<S> {
     pub(super) settings: StoreSettings,
     pub(super) services: Services,
     pub(super) outbox: Outbox,
-    /// The label that every entry has.
-    pub(super) all: Arc<Record>,
+    /// The tag that every entry has.
+    pub(super) all: TagVersion,
     /// Tells this cache's messages from those of others.
     pub(super) node: u64,
     /// Set once a subscription has been made.
     pub(super) has_broadcast: AtomicBool,
     batch_size: AtomicUsize,
     breaker: Breaker,
-    mender: Post,
+    retry_task: TaskSlot,
 }
 
 impl<S: Store> Client<S> {
@@ -43,21 +43,21 @@ impl<S: Store> Client<S> {
         Self {
             store,
             settings,
-            all: services.tags.record(Label::all()),
+            all: services.epochs.version(Tag::all()),
             services,
             outbox: Outbox::default(),
             node,
             has_broadcast: AtomicBool::new(false),
             batch_size: AtomicUsize::new(MAX_BATCH),
             breaker: Breaker::default(),
-            mender: Post::default(),
+            retry_task: TaskSlot::default(),
         }
     }
 
     /// Runs `operation` unless the breaker is open, and reports its failure.
     pub(super) async fn run<T>(
         self: &Arc<Self>,
-        function: Option<&Tally>,
+        function: Option<&FunctionStats>,
         phase: Phase,
         operation: Operation<'_, T>,
     ) -> Result<T, Error> {
@@ -69,45 +69,57 @@ impl<S: Store> Client<S> {
     fn check_breaker(self: &Arc<Self>) -> Result<(), Error> {
         // Without the background, nothing would ever close it.
         let opened_by = self.breaker.opened_by().filter(|_| self.services.tasks.can_spawn());
-        opened_by.map_or(Ok(()), Err).inspect_err(|_| self.mend())
+        opened_by.map_or(Ok(()), Err).inspect_err(|_| self.start_retrying())
     }
 
     async fn attempt<T>(&self, operation: Operation<'_, T>) -> Result<T, Error> {
         bounded(self.settings.timeout, operation).await.inspect(|_| self.breaker.note_success())
     }
 
-    pub(super) fn report(self: &Arc<Self>, function: Option<&Tally>, phase: Phase, cause: &Error) {
+    pub(super) fn report(
+        self: &Arc<Self>,
+        function: Option<&FunctionStats>,
+        phase: Phase,
+        cause: &Error,
+    ) {
         self.breaker.note_failure(cause);
         self.services.recorder.fault(function, phase, cause.clone());
-        self.mend();
+        self.start_retrying();
     }
 
-    /// Whether the store is known to have each of these marks' versions still.
-    pub(super) async fn markers_stand(self: &Arc<Self>, marks: &[Mark]) -> bool {
-        let marks =
-            || marks.iter().filter(|mark| mark.version.is_some_and(|it| it != Mark::CONFLICT));
-        let keys = Keys::markers(marks().map(|mark| &mark.record.label));
+    /// Whether the store is known to have each of these versions still.
+    pub(super) async fn markers_stand(self: &Arc<Self>, versions: &[TagVersion]) -> bool {
+        let versions = || {
+            versions
+                .iter()
+                .filter(|version| version.remote.is_some_and(|it| it != TagVersion::CONFLICT))
+        };
+        let keys = Keys::markers(versions().map(TagVersion::tag));
         let keys = keys.list();
         if keys.is_empty() {
             return true;
         }
         let get = operation!(async { self.store.get_many(&keys).await });
         self.run(None, Phase::Audit, get).await.is_ok_and(|markers| {
-            let versions = markers.iter().map(|marker| marker.as_deref().map(names::version));
-            versions.eq(marks().map(|mark| mark.version))
+            let stored = markers.iter().map(|marker| marker.as_deref().map(names::version));
+            stored.eq(versions().map(|version| version.remote))
         })
     }
 
-    pub(super) fn invalidate(self: Arc<Self>, labels: Vec<Label>, reach: Reach) -> Landing {
-        /// Hands the notices to the background unless they have landed, however the caller ends.
+    pub(super) fn invalidate(
+        self: Arc<Self>,
+        tags: Vec<Tag>,
+        recipients: Recipients,
+    ) -> PendingInvalidation {
+        /// Hands the notices to the background unless they have been sent, however the caller ends.
         struct Sending<S: Store>(Arc<Client<S>>, Vec<Notice>);
         impl<S: Store> Drop for Sending<S> {
             fn drop(&mut self) {
                 self.0.outbox.leave(&self.1);
-                self.0.mend();
+                self.0.start_retrying();
             }
         }
-        let notices = self.outbox.add(labels, reach);
+        let notices = self.outbox.add(tags, recipients);
         let sending = Sending(self, notices);
         Box::pin(async move {
             let Sending(client, notices) = &sending;
@@ -125,7 +137,7 @@ impl<S: Store> Client<S> {
             let size = self.batch_size.load(SeqCst);
             let (batch, rest) = notices.split_at(size.min(notices.len()));
             if let Err(cause) = self.attempt(operation!(self.send_batch(batch))).await {
-                // A batch that is too large for a slow store would otherwise never land.
+                // A batch that is too large for a slow store would otherwise never get through.
                 if matches!(cause, Error::Timeout(_)) {
                     self.batch_size.store(batch.len().div_ceil(4), SeqCst);
                 }
@@ -134,45 +146,47 @@ impl<S: Store> Client<S> {
                 return Err(cause);
             }
             self.batch_size.store((size + size.div_ceil(4)).min(MAX_BATCH), SeqCst);
-            self.outbox.note_landed(batch);
+            self.outbox.note_sent(batch);
             notices = rest;
         }
         Ok(())
     }
 
     async fn send_batch(&self, batch: &[Notice]) -> Result<(), StoreError> {
-        let without =
-            |other: Reach| batch.iter().filter(move |it| it.reach != other).map(|it| &it.label);
+        let without = |other: Recipients| {
+            batch.iter().filter(move |it| it.recipients != other).map(|it| &it.tag)
+        };
         // First, so that a load which reads a marker too late to see it change sees this one change.
-        if without(Reach::Processes).any(|label| matches!(label.kind, Kind::Prefix | Kind::Tag))
+        if without(Recipients::Processes)
+            .any(|tag| matches!(tag.kind, TagKind::Prefix | TagKind::User))
             && !self.has_broadcast.load(SeqCst)
         {
             self.store.delete(names::ANY).await?;
         }
         let mut keys = Keys::new();
-        for label in without(Reach::Processes) {
-            keys.push_marker(label);
+        for tag in without(Recipients::Processes) {
+            keys.push_marker(tag);
             // After its marker, so that a guarded write cannot come between the two.
-            if label.kind == Kind::Call {
-                keys.push(&label.text);
+            if tag.kind == TagKind::Call {
+                keys.push(&tag.text);
             }
         }
-        let labels: Vec<_> = without(Reach::Store).cloned().collect();
+        let tags: Vec<_> = without(Recipients::Store).cloned().collect();
         let message =
-            (!labels.is_empty()).then(|| Message { node: self.node, echo: 0, labels }.to_bytes());
+            (!tags.is_empty()).then(|| Message { node: self.node, echo: 0, tags }.to_bytes());
         self.store.delete_and_publish(&keys.list(), message.as_deref()).await
     }
 
     /// Starts the task that retries invalidations and closes the breaker, if there is work for it.
-    pub(super) fn mend(self: &Arc<Self>) {
+    pub(super) fn start_retrying(self: &Arc<Self>) {
         let has_work = self.outbox.has_waiting() || self.breaker.opened_by().is_some();
-        if let Some(on_duty) = has_work.then(|| self.mender.take()).flatten() {
+        if let Some(running) = has_work.then(|| self.retry_task.take()).flatten() {
             let client = Arc::clone(self);
             self.services.tasks.spawn(async move {
                 client.keep_trying().await;
-                drop(on_duty);
-                // Work that came just now found the post taken.
-                client.mend();
+                drop(running);
+                // Work that came just now found this task still running.
+                client.start_retrying();
             });
         }
     }

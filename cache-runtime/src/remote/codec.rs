@@ -11,7 +11,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::bounded;
-use crate::base::error::{Error, guard};
+use crate::base::error::{Error, catch_panic};
 use crate::engine::tier::{Codec, Differs, Encoded};
 use crate::entry::Entry;
 use crate::key::fingerprint;
@@ -29,7 +29,7 @@ impl Codec {
         Self {
             encode: |value, differs| {
                 let value = value.downcast_ref::<T>().ok_or(OTHER_TYPE)?;
-                guard("the value's `Serialize`", || encode(value, differs))?
+                catch_panic("the value's `Serialize`", || encode(value, differs))?
             },
             decode: |encoded| Ok(Box::new(decode::<T>(encoded)?)),
             store: |value, meta| {
@@ -63,7 +63,7 @@ fn encode<T: Serialize + DeserializeOwned + Send + Sync + 'static>(
 
 fn decode<T: Serialize + DeserializeOwned>(encoded: &Encoded<&[u8]>) -> Result<T, Error> {
     let bytes = encoded.bytes;
-    let value = guard("the value's `Deserialize`", || {
+    let value = catch_panic("the value's `Deserialize`", || {
         let value = match encoded.format {
             BINCODE => {
                 let mut decoder =

@@ -8,7 +8,7 @@ use sha2::{Digest, Sha256};
 use super::names::{self, Few};
 use crate::base::error::Error;
 use crate::engine::tier::Encoded;
-use crate::invalidation::{Kind, Label};
+use crate::invalidation::{Tag, TagKind};
 
 /// Ends in the format's version.
 const MAGIC: &[u8; 4] = b"CRT\x01";
@@ -20,13 +20,13 @@ pub(super) struct Envelope<'a> {
     pub(super) lifetime: Duration,
     /// How long after `loaded_at` the store drops it.
     pub(super) keep: Duration,
-    pub(super) labels: Few<Listed<'a>>,
+    pub(super) tags: Few<Listed<'a>>,
     pub(super) value: Encoded<&'a [u8]>,
 }
 
-/// A label, and the version of it that an entry was loaded under.
+/// A tag, and the version of it that an entry was loaded under.
 pub(super) struct Listed<'a> {
-    kind: Kind,
+    kind: TagKind,
     /// Empty for the entry's own call, which its key names.
     text: &'a [u8],
     pub(super) version: NonZeroU64,
@@ -34,20 +34,23 @@ pub(super) struct Listed<'a> {
 
 impl<'a> Listed<'a> {
     #[inline]
-    pub(super) fn new(label: &'a Label, version: NonZeroU64) -> Self {
-        let text = if label.kind == Kind::Call { "" } else { &label.text };
-        Self { kind: label.kind, text: text.as_bytes(), version }
+    pub(super) fn new(tag: &'a Tag, version: NonZeroU64) -> Self {
+        let text = if tag.kind == TagKind::Call { "" } else { &tag.text };
+        Self { kind: tag.kind, text: text.as_bytes(), version }
     }
 
     #[inline]
-    pub(super) fn is(&self, label: &Label) -> bool {
-        self.kind == label.kind && (label.kind == Kind::Call || self.text == label.text.as_bytes())
+    pub(super) fn is(&self, tag: &Tag) -> bool {
+        self.kind == tag.kind && (tag.kind == TagKind::Call || self.text == tag.text.as_bytes())
     }
 
-    pub(super) fn label(&self, address: &Label) -> Option<Label> {
-        let text =
-            if self.kind == Kind::Call { &address.text } else { str::from_utf8(self.text).ok()? };
-        Some(Label::new(self.kind, text))
+    pub(super) fn tag(&self, address: &Tag) -> Option<Tag> {
+        let text = if self.kind == TagKind::Call {
+            &address.text
+        } else {
+            str::from_utf8(self.text).ok()?
+        };
+        Some(Tag::new(self.kind, text))
     }
 }
 
@@ -84,13 +87,13 @@ impl<'a> Input<'a> {
         let mut millis = || self.number().map(Duration::from_millis);
         let (loaded_at, lifetime, keep) = (millis()?, millis()?, millis()?);
         // Grows with what is there, and not with what the count claims.
-        let mut labels = Few::new();
+        let mut tags = Few::new();
         for _ in 0..self.length()? {
-            labels.push(self.listed()?);
+            tags.push(self.listed()?);
         }
         let ([format], fingerprint) = (self.array()?, self.array()?);
         let value = Encoded { format, fingerprint, bytes: self.0 };
-        Some(Envelope { loaded_at, lifetime, keep, labels, value })
+        Some(Envelope { loaded_at, lifetime, keep, tags, value })
     }
 }
 
@@ -105,8 +108,8 @@ impl<'a> Envelope<'a> {
         for duration in [self.loaded_at, self.lifetime, self.keep] {
             body.extend(u64::try_from(duration.as_millis()).unwrap_or(u64::MAX).to_le_bytes());
         }
-        body.extend(length(self.labels.len())?);
-        for Listed { kind, text, version } in &self.labels {
+        body.extend(length(self.tags.len())?);
+        for Listed { kind, text, version } in &self.tags {
             body.push(names::kind_number(*kind));
             body.extend(version.get().to_le_bytes());
             body.extend(length(text.len())?);

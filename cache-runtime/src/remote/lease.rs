@@ -8,9 +8,9 @@ use tokio::sync::oneshot;
 use super::client::Client;
 use super::operation::{bounded, operation};
 use super::{Store, names};
-use crate::base::clock::{sleep, unless};
+use crate::base::clock::{sleep, timeout};
 use crate::base::error::Error;
-use crate::stats::{Phase, Tally};
+use crate::stats::{FunctionStats, Phase};
 
 /// What a lease holds for a moment after a load that stored nothing. Those who were waiting then
 /// all load at once, and do not each take a turn at the same failure.
@@ -26,7 +26,7 @@ impl Lease {
     /// `None` if another has it. After `max_wait` it lapses, so a hung load holds nobody up.
     pub(super) async fn try_take<S: Store>(
         client: &Arc<Client<S>>,
-        function: &Tally,
+        function: &FunctionStats,
         key: String,
         lifetime: Duration,
         max_wait: Duration,
@@ -40,16 +40,18 @@ impl Lease {
         let holder = Arc::clone(client);
         // Failures are not reported here: the load's own write meets the same ones.
         client.services.tasks.spawn(async move {
-            let (store, timeout) = (&holder.store, holder.settings.timeout);
+            let (store, limit) = (&holder.store, holder.settings.timeout);
             let renew = async {
                 loop {
                     sleep(lifetime / 3).await;
                     let again = async { store.try_lease(&key, &owner, lifetime).await };
-                    drop(bounded(timeout, operation!(again)).await);
+                    drop(bounded(limit, operation!(again)).await);
                 }
             };
-            let is_waived =
-                matches!(unless(renew, unless(sleep(max_wait), dropped)).await, Some(Some(Ok(()))));
+            let is_waived = matches!(
+                timeout(renew, timeout(sleep(max_wait), dropped)).await,
+                Some(Some(Ok(())))
+            );
             let end = async {
                 if is_waived {
                     store.set(&key, WAIVED, WAIVED_FOR).await
@@ -57,7 +59,7 @@ impl Lease {
                     store.release_lease(&key, &owner).await
                 }
             };
-            drop(bounded(timeout, operation!(end)).await);
+            drop(bounded(limit, operation!(end)).await);
         });
         Ok(Some(Self { alive }))
     }

@@ -17,10 +17,10 @@ use super::client::Client;
 use super::message::Message;
 use super::operation::{STORE, TIMED_OUT, bounded, operation};
 use super::{Messages, Store};
-use crate::base::clock::{Deadline, Time, sleep, unless};
+use crate::base::clock::{Deadline, Time, sleep, timeout};
 use crate::base::error::Error;
-use crate::base::tasks::Post;
-use crate::invalidation::Label;
+use crate::base::tasks::TaskSlot;
+use crate::invalidation::Tag;
 use crate::stats::Phase;
 
 /// The silence after which the link is tested, and the least time that the test may take.
@@ -28,7 +28,7 @@ const HEARTBEAT: Duration = Duration::from_secs(1);
 
 pub(super) struct Link<S> {
     client: Arc<Client<S>>,
-    listener: Post,
+    listener: TaskSlot,
     /// The store has said that it has no broadcast.
     is_absent: AtomicBool,
     /// Calls wait while this is set.
@@ -52,17 +52,17 @@ impl<S> Link<S> {
     }
 
     pub(super) fn is_down(&self) -> bool {
-        !self.is_absent() && self.heard_until().has_passed()
+        !self.is_absent() && self.link_up_until().has_passed()
     }
 
     /// A deadline and not a flag: the listener cannot say that the link is down if its runtime has
     /// stopped running it.
-    fn heard_until(&self) -> &Deadline {
-        &self.client.services.tags.heard_until
+    fn link_up_until(&self) -> &Deadline {
+        &self.client.services.epochs.link_up_until
     }
 
     fn go_down(&self) {
-        self.heard_until().set(if self.is_absent() { Time::NEVER } else { Time::LONG_AGO });
+        self.link_up_until().set(if self.is_absent() { Time::NEVER } else { Time::LONG_AGO });
         self.is_starting.send_replace(false);
         self.echoes.lock().clear();
     }
@@ -70,10 +70,10 @@ impl<S> Link<S> {
 
 impl<S: Store> Link<S> {
     pub(super) fn new(client: Arc<Client<S>>) -> Self {
-        client.services.tags.heard_until.set(Time::LONG_AGO);
+        client.services.epochs.link_up_until.set(Time::LONG_AGO);
         Self {
             client,
-            listener: Post::default(),
+            listener: TaskSlot::default(),
             is_absent: AtomicBool::new(false),
             is_starting: watch::Sender::new(true),
             last_echo: AtomicU64::new(0),
@@ -90,10 +90,10 @@ impl<S: Store> Link<S> {
         if !self.client.services.tasks.can_spawn() {
             // Nothing can listen, but a store without broadcast needs nothing to.
             return Some(Box::pin(async move { drop(link.subscribe().await) }));
-        } else if let Some(on_duty) = self.listener.take() {
+        } else if let Some(running) = self.listener.take() {
             self.is_starting.send_replace(true);
             // Dropped in this order, so that a successor cannot be marked as down.
-            let duty = (Listening(Arc::clone(self)), on_duty);
+            let duty = (Listening(Arc::clone(self)), running);
             self.client.services.tasks.spawn(async move {
                 let duty = duty;
                 duty.0.0.stay_subscribed().await;
@@ -105,7 +105,7 @@ impl<S: Store> Link<S> {
             Box::pin(async move {
                 let started =
                     async { is_starting.wait_for(|is_starting| !is_starting).await.is_ok() };
-                if unless(sleep(link.client.settings.timeout), started).await.is_none() {
+                if timeout(sleep(link.client.settings.timeout), started).await.is_none() {
                     // This opens the breaker, so the call does not pay for a second timeout.
                     link.client.report(None, Phase::Invalidate, &TIMED_OUT);
                     link.is_starting.send_replace(false);
@@ -119,7 +119,7 @@ impl<S: Store> Link<S> {
     }
 
     fn note_heard(&self) {
-        self.heard_until().set_in(HEARTBEAT.saturating_add(self.patience()));
+        self.link_up_until().set_in(HEARTBEAT.saturating_add(self.patience()));
     }
 
     async fn subscribe(&self) -> Result<Option<Messages>, Error> {
@@ -140,7 +140,7 @@ impl<S: Store> Link<S> {
                 Ok(None) => return,
                 Ok(Some(messages)) => {
                     // Whatever was loaded before may have been invalidated unheard.
-                    services.tags.invalidate(&Label::all());
+                    services.epochs.invalidate(&Tag::all());
                     has_broadcast.store(true, SeqCst);
                     self.note_heard();
                     self.is_starting.send_replace(false);
@@ -162,8 +162,7 @@ impl<S: Store> Link<S> {
             // subscription that the server has forgotten, shows only when one fails to come.
             let test = async {
                 sleep(HEARTBEAT).await;
-                let ping =
-                    Message { node: self.client.node, echo: 0, labels: Vec::new() }.to_bytes();
+                let ping = Message { node: self.client.node, echo: 0, tags: Vec::new() }.to_bytes();
                 let publish = operation!(async {
                     self.client.store.delete_and_publish(&[], Some(&ping)).await
                 });
@@ -171,7 +170,7 @@ impl<S: Store> Link<S> {
                 drop(futures_util::future::join(publish, sleep(self.patience())).await);
             };
             let next = AssertUnwindSafe(messages.next()).catch_unwind();
-            match unless(test, next).await {
+            match timeout(test, next).await {
                 Some(Err(_)) => return Error::Panicked(STORE),
                 Some(Ok(Some(message))) => {
                     self.apply(&message);
@@ -195,13 +194,13 @@ impl<S: Store> Link<S> {
                     let _ = waiter.send(());
                 }
             }
-            Some(Message { labels, .. }) => {
-                for label in &labels {
-                    services.tags.invalidate(label);
+            Some(Message { tags, .. }) => {
+                for tag in &tags {
+                    services.epochs.invalidate(tag);
                 }
             }
             None => {
-                services.tags.invalidate(&Label::all());
+                services.epochs.invalidate(&Tag::all());
                 services.recorder.fault(
                     None,
                     Phase::Invalidate,
@@ -223,7 +222,7 @@ impl<S: Store> Link<S> {
             }
             echoes.insert(echo, heard);
         }
-        let message = Message { node: self.client.node, echo, labels: Vec::new() }.to_bytes();
+        let message = Message { node: self.client.node, echo, tags: Vec::new() }.to_bytes();
         let round_trip = async {
             self.client.store.delete_and_publish(&[], Some(&message)).await?;
             Ok(came_back.await.is_ok())

@@ -3,7 +3,7 @@
 use bincode::config::standard;
 
 use super::names;
-use crate::invalidation::Label;
+use crate::invalidation::Tag;
 
 const VERSION: u8 = 1;
 
@@ -14,24 +14,24 @@ pub(super) struct Message {
     /// Not zero if the sender is waiting to see this message come back.
     pub(super) echo: u64,
     /// Those that have been invalidated.
-    pub(super) labels: Vec<Label>,
+    pub(super) tags: Vec<Tag>,
 }
 
 impl Message {
     pub(super) fn to_bytes(&self) -> Vec<u8> {
-        let labels = self.labels.iter().map(|label| (names::kind_number(label.kind), &*label.text));
-        let wire: Wire<'_> = (VERSION, self.node, self.echo, labels.collect());
+        let tags = self.tags.iter().map(|tag| (names::kind_number(tag.kind), &*tag.text));
+        let wire: Wire<'_> = (VERSION, self.node, self.echo, tags.collect());
         // An empty message is unreadable, and so drops everything.
         bincode::serde::encode_to_vec(wire, standard()).unwrap_or_default()
     }
 
     pub(super) fn parse(bytes: &[u8]) -> Option<Self> {
-        let ((version, node, echo, labels), _): (Wire<'_>, _) =
+        let ((version, node, echo, tags), _): (Wire<'_>, _) =
             bincode::serde::borrow_decode_from_slice(bytes, standard()).ok()?;
-        let labels = labels
+        let tags = tags
             .into_iter()
-            .map(|(kind, text)| Some(Label::new(names::kind(kind)?, text)))
+            .map(|(kind, text)| Some(Tag::new(names::kind(kind)?, text)))
             .collect::<Option<_>>()?;
-        (version == VERSION).then_some(Self { node, echo, labels })
+        (version == VERSION).then_some(Self { node, echo, tags })
     }
 }

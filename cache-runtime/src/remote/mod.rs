@@ -7,9 +7,9 @@ mod breaker;
 mod client;
 mod codec;
 mod envelope;
-mod errand;
 mod lease;
 mod link;
+mod load;
 mod message;
 mod names;
 mod operation;
@@ -30,8 +30,8 @@ pub use self::redis::RedisStore;
 pub use self::store::{Guard, Messages, Store, StoreError, StoreSettings, Stored};
 use crate::CacheBuilder;
 use crate::engine::load::Load;
-use crate::engine::tier::{Codec, Errand, Landing, Reach, Tier};
-use crate::invalidation::{Label, Mark};
+use crate::engine::tier::{Codec, PendingInvalidation, Recipients, RemoteLoad, Tier};
+use crate::invalidation::{Tag, TagVersion};
 use crate::key::Key;
 
 impl CacheBuilder {
@@ -52,12 +52,12 @@ struct Remote<S> {
 }
 
 impl<S: Store> Tier for Remote<S> {
-    fn address(&self, prefix: &str, name: &str, key: Key) -> Label {
+    fn address(&self, prefix: &str, name: &str, key: Key) -> Tag {
         names::address(prefix, name, key)
     }
 
     fn connect(&self) -> Option<BoxFuture<'static, ()>> {
-        self.client.mend();
+        self.client.start_retrying();
         self.link.connect()
     }
 
@@ -65,27 +65,33 @@ impl<S: Store> Tier for Remote<S> {
         self.link.is_down().then_some(self.client.settings.offline_ttl)
     }
 
-    fn errand(&self, load: Arc<Load>, codec: Codec) -> Box<dyn Errand> {
-        Box::new(errand::Errand::new(Arc::clone(&self.client), Arc::clone(&self.link), load, codec))
+    fn remote_load(&self, load: Arc<Load>, codec: Codec) -> Box<dyn RemoteLoad> {
+        Box::new(load::RemoteLoad::new(
+            Arc::clone(&self.client),
+            Arc::clone(&self.link),
+            load,
+            codec,
+        ))
     }
 
-    fn invalidate(&self, labels: Vec<Label>, reach: Reach) -> Landing {
-        Arc::clone(&self.client).invalidate(labels, reach)
+    fn invalidate(&self, tags: Vec<Tag>, recipients: Recipients) -> PendingInvalidation {
+        Arc::clone(&self.client).invalidate(tags, recipients)
     }
 
-    fn may_be_invalidated(&self, marks: Vec<Mark>) -> BoxFuture<'_, bool> {
+    fn may_be_invalidated(&self, versions: Vec<TagVersion>) -> BoxFuture<'_, bool> {
         Box::pin(async move {
             if self.link.is_absent() {
-                !self.client.markers_stand(&marks).await
+                !self.client.markers_stand(&versions).await
             } else {
                 !self.link.catch_up().await
             }
         })
     }
 
-    fn flush(&self) -> Option<Landing> {
+    fn flush(&self) -> Option<PendingInvalidation> {
         let (client, notices) = (Arc::clone(&self.client), self.client.outbox.all());
-        (!notices.is_empty())
-            .then(|| -> Landing { Box::pin(async move { client.send(&notices).await }) })
+        (!notices.is_empty()).then(|| -> PendingInvalidation {
+            Box::pin(async move { client.send(&notices).await })
+        })
     }
 }

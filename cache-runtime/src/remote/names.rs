@@ -1,6 +1,6 @@
 //! The keys in a store. All of this is stored format.
 //!
-//! Each label has a *marker* there: a key with a random value, which is the label's version. An
+//! Each tag has a *marker* there: a key with a random value, which is the tag's version. An
 //! entry lists the versions that it was loaded under, and holds while they all stand. Deleting a
 //! marker is an invalidation, and so is losing it.
 
@@ -9,14 +9,14 @@ use std::num::NonZeroU64;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use sha2::{Digest, Sha256};
 
-use crate::invalidation::{Kind, Label, Mark};
+use crate::invalidation::{Tag, TagKind, TagVersion};
 use crate::key::Key;
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'_').remove(b'-').remove(b'.');
 /// Where a colon cannot be mistaken for a separator.
 const ESCAPED_BUT_COLON: &AsciiSet = &ESCAPED.remove(b':');
 
-/// Without broadcast, the marker that every invalidation of a shared label deletes first.
+/// Without broadcast, the marker that every invalidation of a shared tag deletes first.
 pub(super) const ANY: &str = "{m}:any";
 
 pub(super) const PROBE: &str = "{m}:probe";
@@ -37,7 +37,7 @@ pub(super) fn escape(text: &str) -> String {
 }
 
 #[inline]
-pub(super) fn address(prefix: &str, name: &str, key: Key) -> Label {
+pub(super) fn address(prefix: &str, name: &str, key: Key) -> Tag {
     let mut text = String::with_capacity(prefix.len() + name.len() + ":{}:".len() + Key::DIGITS);
     text.extend(utf8_percent_encode(prefix, ESCAPED));
     text.push(':');
@@ -45,15 +45,15 @@ pub(super) fn address(prefix: &str, name: &str, key: Key) -> Label {
     text.push_str(":{");
     key.write_hex(&mut text);
     text.push('}');
-    Label::new(Kind::Call, text)
+    Tag::new(TagKind::Call, text)
 }
 
 /// An entry's key is its address, or this where one address can have a value of each type.
-pub(super) fn typed(address: &Label, value_type: &str) -> String {
+pub(super) fn typed(address: &Tag, value_type: &str) -> String {
     format!("{}:{:016x}", address.text, digest(value_type.as_bytes()))
 }
 
-/// A list with an item for each of an entry's labels, which are seldom many.
+/// A list with an item for each of an entry's tags, which are seldom many.
 pub(super) type Few<T> = smallvec::SmallVec<[T; 5]>;
 
 /// Keys for one operation, in one buffer.
@@ -68,9 +68,9 @@ impl Keys {
         Self { text: String::with_capacity(512), ends: Few::new() }
     }
 
-    pub(super) fn markers<'a>(labels: impl IntoIterator<Item = &'a Label>) -> Self {
+    pub(super) fn markers<'a>(tags: impl IntoIterator<Item = &'a Tag>) -> Self {
         let mut keys = Self::new();
-        labels.into_iter().for_each(|label| keys.push_marker(label));
+        tags.into_iter().for_each(|tag| keys.push_marker(tag));
         keys
     }
 
@@ -81,19 +81,19 @@ impl Keys {
     }
 
     #[inline]
-    pub(super) fn push_marker(&mut self, label: &Label) {
-        let kind = match label.kind {
-            Kind::All => return self.push("{m}:all"),
-            Kind::Call => {
-                self.text.push_str(&label.text);
+    pub(super) fn push_marker(&mut self, tag: &Tag) {
+        let kind = match tag.kind {
+            TagKind::All => return self.push("{m}:all"),
+            TagKind::Call => {
+                self.text.push_str(&tag.text);
                 return self.push(":marker");
             }
-            Kind::Prefix => "{m}:prefix:",
-            Kind::Tag => "{m}:tag:",
-            Kind::Group => "{m}:uri:",
+            TagKind::Prefix => "{m}:prefix:",
+            TagKind::User => "{m}:tag:",
+            TagKind::Group => "{m}:uri:",
         };
         self.text.push_str(kind);
-        self.text.extend(utf8_percent_encode(&label.text, ESCAPED_BUT_COLON));
+        self.text.extend(utf8_percent_encode(&tag.text, ESCAPED_BUT_COLON));
         self.ends.push(self.text.len());
     }
 
@@ -116,7 +116,7 @@ pub(super) fn lease(entry: &str, versions: &[NonZeroU64]) -> String {
 #[inline]
 pub(super) fn version(marker: &[u8]) -> NonZeroU64 {
     let written = marker.try_into().ok().and_then(|it| NonZeroU64::new(u64::from_le_bytes(it)));
-    written.filter(|&it| it != Mark::CONFLICT).unwrap_or_else(|| digest(marker))
+    written.filter(|&it| it != TagVersion::CONFLICT).unwrap_or_else(|| digest(marker))
 }
 
 fn digest(bytes: &[u8]) -> NonZeroU64 {
@@ -130,13 +130,14 @@ pub(super) fn unique() -> u64 {
     std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), 0)
 }
 
-const KINDS: [Kind; 5] = [Kind::All, Kind::Prefix, Kind::Tag, Kind::Call, Kind::Group];
+const KINDS: [TagKind; 5] =
+    [TagKind::All, TagKind::Prefix, TagKind::User, TagKind::Call, TagKind::Group];
 
-pub(super) fn kind_number(kind: Kind) -> u8 {
+pub(super) fn kind_number(kind: TagKind) -> u8 {
     (0..).zip(KINDS).find_map(|(number, it)| (it == kind).then_some(number)).unwrap_or_default()
 }
 
 #[inline]
-pub(super) fn kind(number: u8) -> Option<Kind> {
+pub(super) fn kind(number: u8) -> Option<TagKind> {
     KINDS.get(usize::from(number)).copied()
 }

@@ -7,8 +7,8 @@ use std::time::Duration;
 use pin_project_lite::pin_project;
 
 use super::StoreError;
-use crate::base::clock::{sleep, unless};
-use crate::base::error::{Error, guard};
+use crate::base::clock::{sleep, timeout};
+use crate::base::error::{Error, catch_panic};
 
 pub(super) const STORE: &str = "the remote store";
 pub(super) const TIMED_OUT: Error = Error::Timeout(STORE);
@@ -35,7 +35,7 @@ pin_project! {
 
     impl<F> PinnedDrop for Contained<F> {
         fn drop(this: Pin<&mut Self>) {
-            drop(guard(STORE, || this.project().future.set(None)));
+            drop(catch_panic(STORE, || this.project().future.set(None)));
         }
     }
 }
@@ -45,10 +45,10 @@ impl<T, F: Future<Output = Result<T, StoreError>>> Future for Contained<F> {
 
     fn poll(self: Pin<&mut Self>, task: &mut Context<'_>) -> Poll<Self::Output> {
         let Some(future) = self.project().future.as_pin_mut() else { return Poll::Pending };
-        guard(STORE, || future.poll(task))?.map_err(|cause| Error::Store(cause.into()))
+        catch_panic(STORE, || future.poll(task))?.map_err(|cause| Error::Store(cause.into()))
     }
 }
 
-pub(super) async fn bounded<T>(timeout: Duration, operation: Operation<'_, T>) -> Result<T, Error> {
-    unless(sleep(timeout), operation).await.unwrap_or(Err(TIMED_OUT))
+pub(super) async fn bounded<T>(limit: Duration, operation: Operation<'_, T>) -> Result<T, Error> {
+    timeout(sleep(limit), operation).await.unwrap_or(Err(TIMED_OUT))
 }

@@ -20,7 +20,7 @@ impl Ticket {
 
 /// A key's state while it has a load in flight. `K` is the key, `L` describes a load to those who
 /// might wait for it, and `O` tells them how it ended.
-struct Lane<K, L, O> {
+struct InFlight<K, L, O> {
     hash: u64,
     key: K,
     running: usize,
@@ -58,7 +58,7 @@ impl<O> Waiters<O> {
     }
 }
 
-pub(crate) struct Flights<K, L, O>(Mutex<HashTable<Lane<K, L, O>>>);
+pub(crate) struct Flights<K, L, O>(Mutex<HashTable<InFlight<K, L, O>>>);
 
 impl<K, L, O> Default for Flights<K, L, O> {
     fn default() -> Self {
@@ -67,10 +67,11 @@ impl<K, L, O> Default for Flights<K, L, O> {
 }
 
 impl<K: Clone + Eq, L: Clone, O> Flights<K, L, O> {
-    fn open<R>(&self, hash: u64, key: &K, enter: impl FnOnce(&mut Lane<K, L, O>) -> R) -> R {
-        let mut lanes = self.0.lock();
-        let lane =
-            lanes.entry(hash, |lane| lane.key == *key, |lane| lane.hash).or_insert_with(|| Lane {
+    fn open<R>(&self, hash: u64, key: &K, enter: impl FnOnce(&mut InFlight<K, L, O>) -> R) -> R {
+        let mut flights = self.0.lock();
+        let flight = flights
+            .entry(hash, |flight| flight.key == *key, |flight| flight.hash)
+            .or_insert_with(|| InFlight {
                 hash,
                 key: key.clone(),
                 running: 0,
@@ -79,7 +80,7 @@ impl<K: Clone + Eq, L: Clone, O> Flights<K, L, O> {
                 leader: None,
                 waiters: None,
             });
-        enter(lane.into_mut())
+        enter(flight.into_mut())
     }
 
     /// Waits for the key's leader if it has one that `will_do`, and else makes `load` the leader.
@@ -90,14 +91,14 @@ impl<K: Clone + Eq, L: Clone, O> Flights<K, L, O> {
         load: &L,
         will_do: impl FnOnce(&L) -> bool,
     ) -> Role<L, O> {
-        self.open(hash, key, |lane| match &lane.leader {
+        self.open(hash, key, |flight| match &flight.leader {
             Some((_, leader)) if will_do(leader) => {
-                let waiters = lane.waiters.get_or_insert_with(|| watch::Sender::new(None));
+                let waiters = flight.waiters.get_or_insert_with(|| watch::Sender::new(None));
                 Role::Wait(leader.clone(), Waiting(waiters.subscribe()))
             }
             _ => {
-                let ticket = lane.issue();
-                lane.leader = Some((ticket, load.clone()));
+                let ticket = flight.issue();
+                flight.leader = Some((ticket, load.clone()));
                 Role::Lead(ticket)
             }
         })
@@ -105,27 +106,27 @@ impl<K: Clone + Eq, L: Clone, O> Flights<K, L, O> {
 
     /// A ticket for a load that nobody waits for.
     pub(crate) fn go_alone(&self, hash: u64, key: &K) -> Ticket {
-        self.open(hash, key, Lane::issue)
+        self.open(hash, key, InFlight::issue)
     }
 
     /// Whether the ticket's result would count if it came now.
     pub(crate) fn counts(&self, hash: u64, key: &K, ticket: Ticket) -> bool {
         self.0
             .lock()
-            .find(hash, |lane| lane.key == *key)
-            .is_some_and(|lane| ticket.0 > lane.settled)
+            .find(hash, |flight| flight.key == *key)
+            .is_some_and(|flight| ticket.0 > flight.settled)
     }
 
     /// Lets the load go on, but no longer as the leader.
     pub(crate) fn step_down(&self, hash: u64, key: &K, ticket: Ticket) -> Waiters<O> {
-        let mut lanes = self.0.lock();
-        let lane = lanes.find_mut(hash, |lane| lane.key == *key);
-        Waiters(lane.and_then(|lane| lane.resign(ticket).then(|| lane.waiters.take())?))
+        let mut flights = self.0.lock();
+        let flight = flights.find_mut(hash, |flight| flight.key == *key);
+        Waiters(flight.and_then(|flight| flight.resign(ticket).then(|| flight.waiters.take())?))
     }
 
     /// Ends a load that has no result. The waiters are the leader's to tell.
     pub(crate) fn leave(&self, hash: u64, key: &K, ticket: Ticket) -> Waiters<O> {
-        self.end(hash, key, |lane| lane.resign(ticket))
+        self.end(hash, key, |flight| flight.resign(ticket))
     }
 
     /// Ends a load that has a result. `write` learns whether that counts, and runs before any
@@ -137,11 +138,11 @@ impl<K: Clone + Eq, L: Clone, O> Flights<K, L, O> {
         ticket: Ticket,
         write: impl FnOnce(bool),
     ) -> Waiters<O> {
-        self.end(hash, key, |lane| {
-            let counts = ticket.0 > lane.settled;
-            lane.settled = lane.settled.max(ticket.0);
+        self.end(hash, key, |flight| {
+            let counts = ticket.0 > flight.settled;
+            flight.settled = flight.settled.max(ticket.0);
             write(counts);
-            lane.resign(ticket) || counts
+            flight.resign(ticket) || counts
         })
     }
 
@@ -149,16 +150,17 @@ impl<K: Clone + Eq, L: Clone, O> Flights<K, L, O> {
         &self,
         hash: u64,
         key: &K,
-        wakes: impl FnOnce(&mut Lane<K, L, O>) -> bool,
+        wakes: impl FnOnce(&mut InFlight<K, L, O>) -> bool,
     ) -> Waiters<O> {
-        let mut lanes = self.0.lock();
-        let Ok(mut entry) = lanes.find_entry(hash, |lane| lane.key == *key) else {
+        let mut flights = self.0.lock();
+        let Ok(mut entry) = flights.find_entry(hash, |flight| flight.key == *key) else {
             return Waiters(None);
         };
-        let lane = entry.get_mut();
-        lane.running -= 1;
-        let waiters = if wakes(lane) || lane.running == 0 { lane.waiters.take() } else { None };
-        if lane.running == 0 {
+        let flight = entry.get_mut();
+        flight.running -= 1;
+        let waiters =
+            if wakes(flight) || flight.running == 0 { flight.waiters.take() } else { None };
+        if flight.running == 0 {
             entry.remove();
         }
         Waiters(waiters)
@@ -166,17 +168,17 @@ impl<K: Clone + Eq, L: Clone, O> Flights<K, L, O> {
 
     /// Makes sure that no load now in flight will write, and runs `erase` before a new one can.
     pub(crate) fn annul(&self, hash: u64, key: &K, erase: impl FnOnce()) -> Waiters<O> {
-        let mut lanes = self.0.lock();
+        let mut flights = self.0.lock();
         erase();
-        Waiters(lanes.find_mut(hash, |lane| lane.key == *key).and_then(|lane| {
-            lane.settled = lane.issued;
-            lane.leader = None;
-            lane.waiters.take()
+        Waiters(flights.find_mut(hash, |flight| flight.key == *key).and_then(|flight| {
+            flight.settled = flight.issued;
+            flight.leader = None;
+            flight.waiters.take()
         }))
     }
 }
 
-impl<K, L, O> Lane<K, L, O> {
+impl<K, L, O> InFlight<K, L, O> {
     fn issue(&mut self) -> Ticket {
         self.running += 1;
         self.issued += 1;

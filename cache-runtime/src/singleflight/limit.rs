@@ -12,7 +12,7 @@ use std::time::Duration;
 use futures_util::future::{Either, select};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 
-use crate::base::clock::{sleep, unless};
+use crate::base::clock::{sleep, timeout};
 
 #[derive(Debug)]
 pub(crate) struct Limit {
@@ -85,7 +85,7 @@ impl Limit {
         let mut acquire = pin!(self.acquire(None));
         loop {
             let granted = self.granted.load(SeqCst);
-            if let Some(permit) = unless(sleep(patience), &mut acquire).await {
+            if let Some(permit) = timeout(sleep(patience), &mut acquire).await {
                 return permit;
             } else if self.granted.compare_exchange(granted, granted + 1, SeqCst, SeqCst).is_ok() {
                 return self.permit(None, None);

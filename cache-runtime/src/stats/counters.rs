@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
 
-use super::seat;
+use super::thread_index;
 
 macro_rules! counters {
     ($($(#[$doc:meta])* $field:ident: $variant:ident,)*) => {
@@ -123,7 +123,7 @@ const LOAD_NANOS: usize = LOADS + 2;
 impl Striped {
     pub(super) fn new() -> Self {
         Self {
-            own: (0..seat::count()).map(|_| Stripe::default()).collect(),
+            own: (0..thread_index::count()).map(|_| Stripe::default()).collect(),
             shared: Stripe::default(),
         }
     }
@@ -141,7 +141,7 @@ impl Striped {
 
     #[inline(always)]
     fn add(&self, position: usize, amount: u64) {
-        match self.own.get(seat::current()) {
+        match self.own.get(thread_index::current()) {
             Some(stripe) => {
                 let count = &stripe[position];
                 count.store(count.load(Relaxed).wrapping_add(amount), Relaxed);
@@ -153,7 +153,7 @@ impl Striped {
     #[cold]
     fn add_shared(&self, position: usize, amount: u64) {
         self.shared[position].fetch_add(amount, Relaxed);
-        seat::ask();
+        thread_index::ask();
     }
 
     fn sum(&self, position: usize) -> u64 {

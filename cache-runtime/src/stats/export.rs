@@ -6,7 +6,7 @@ use std::time::Duration;
 use metrics::{counter, gauge, histogram};
 
 use super::counters::NAMES;
-use super::{Counters, Stats, Tally, Usage};
+use super::{Counters, FunctionStats, Stats, Usage};
 
 /// Sends differences and not totals, so that several caches add up.
 #[derive(Default)]
@@ -69,8 +69,8 @@ impl Drop for Exporter {
     }
 }
 
-pub(super) fn record_load(tally: &Tally, time: Duration) {
-    if let Some(function) = &tally.name {
+pub(super) fn record_load(stats: &FunctionStats, time: Duration) {
+    if let Some(function) = &stats.name {
         histogram!("cache_load_seconds", "function" => Arc::clone(function)).record(time);
     }
 }

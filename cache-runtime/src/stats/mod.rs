@@ -5,8 +5,8 @@ mod event;
 #[cfg_attr(feature = "metrics", path = "export.rs")]
 #[cfg_attr(not(feature = "metrics"), path = "no_export.rs")]
 mod export;
-mod seat;
 mod snapshot;
+mod thread_index;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -34,7 +34,7 @@ const EVENT_BACKLOG: usize = 1024;
 const WARNING_GAP: Duration = Duration::from_secs(10);
 
 /// The counters under one name.
-pub(crate) struct Tally {
+pub(crate) struct FunctionStats {
     /// `None` for what belongs to no function.
     name: Option<Arc<str>>,
     /// Its position among the names of its cache.
@@ -50,7 +50,7 @@ pub(crate) struct Tally {
     pub(crate) is_unscoped: AtomicBool,
 }
 
-impl Tally {
+impl FunctionStats {
     fn new(name: Option<Arc<str>>, number: usize) -> Self {
         Self {
             name,
@@ -93,8 +93,8 @@ impl Tally {
 
 /// All that one cache counts and reports.
 pub(crate) struct Recorder {
-    functions: Mutex<BTreeMap<Arc<str>, Arc<Tally>>>,
-    unattributed: Tally,
+    functions: Mutex<BTreeMap<Arc<str>, Arc<FunctionStats>>>,
+    unattributed: FunctionStats,
     events: OnceCell<broadcast::Sender<Event>>,
 }
 
@@ -102,27 +102,27 @@ impl Recorder {
     pub(crate) fn new() -> Self {
         Self {
             functions: Mutex::default(),
-            unattributed: Tally::new(None, 0),
+            unattributed: FunctionStats::new(None, 0),
             events: OnceCell::new(),
         }
     }
 
-    pub(crate) fn tally(&self, name: &str) -> Arc<Tally> {
+    pub(crate) fn stats(&self, name: &str) -> Arc<FunctionStats> {
         let name: Arc<str> = name.into();
         let mut functions = self.functions.lock();
         let number = functions.len();
-        let tally = functions
+        let stats = functions
             .entry(Arc::clone(&name))
-            .or_insert_with(|| Arc::new(Tally::new(Some(name), number)));
-        Arc::clone(tally)
+            .or_insert_with(|| Arc::new(FunctionStats::new(Some(name), number)));
+        Arc::clone(stats)
     }
 
     /// `held` gives the entries and the bytes in memory, by the number of a name.
     pub(crate) fn snapshot(&self, held: impl Fn(usize) -> (usize, usize)) -> Stats {
         let (mut functions, mut usage) = (BTreeMap::new(), BTreeMap::new());
-        for (name, tally) in &*self.functions.lock() {
-            let (counters, (loads, load_time)) = (tally.counters.read(), tally.counters.loads());
-            let (entries, bytes) = held(tally.number);
+        for (name, stats) in &*self.functions.lock() {
+            let (counters, (loads, load_time)) = (stats.counters.read(), stats.counters.loads());
+            let (entries, bytes) = held(stats.number);
             let saved = load_time.as_nanos().saturating_mul(counters.hits().into());
             let saved = saved.checked_div(loads.into()).unwrap_or(0);
             let time_saved = Duration::from_nanos_u128(saved.min(Duration::MAX.as_nanos()));
@@ -156,25 +156,25 @@ impl Recorder {
         }
     }
 
-    pub(crate) fn mismatch(&self, tally: &Tally, key: Key, age: Duration, message: &str) {
-        let function = tally.name();
-        tally.count(Counter::Mismatched);
-        if let Some(suppressed) = tally.may_warn(None) {
+    pub(crate) fn mismatch(&self, stats: &FunctionStats, key: Key, age: Duration, message: &str) {
+        let function = stats.name();
+        stats.count(Counter::Mismatched);
+        if let Some(suppressed) = stats.may_warn(None) {
             tracing::warn!(target: "cache_runtime", function, %key, ?age, suppressed, "{message}");
         }
         self.emit(|| Event::Mismatch { function: function.into(), key, age });
     }
 
     #[cold]
-    pub(crate) fn fault(&self, function: Option<&Tally>, phase: Phase, cause: Error) {
-        let tally = function.unwrap_or(&self.unattributed);
-        tally.count(Counter::Errors);
-        if let Some(suppressed) = tally.may_warn(Some(phase)) {
-            let function = tally.name.as_deref();
+    pub(crate) fn fault(&self, function: Option<&FunctionStats>, phase: Phase, cause: Error) {
+        let stats = function.unwrap_or(&self.unattributed);
+        stats.count(Counter::Errors);
+        if let Some(suppressed) = stats.may_warn(Some(phase)) {
+            let function = stats.name.as_deref();
             tracing::warn!(target: "cache_runtime", function, %phase, %cause, suppressed, "cache fault");
         }
         self.emit(|| Event::Error {
-            function: tally.name.as_deref().map(String::from),
+            function: stats.name.as_deref().map(String::from),
             phase,
             cause,
         });

@@ -4,7 +4,7 @@
 
 use std::time::Duration;
 
-use super::{Stats, Tally};
+use super::{FunctionStats, Stats};
 
 #[derive(Default)]
 pub(crate) struct Exporter {}
@@ -15,4 +15,4 @@ impl Exporter {
     }
 }
 
-pub(super) fn record_load(_: &Tally, _: Duration) {}
+pub(super) fn record_load(_: &FunctionStats, _: Duration) {}

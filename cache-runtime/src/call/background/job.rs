@@ -7,7 +7,7 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use tracing::Span;
 
-use crate::base::error::{Error, guard};
+use crate::base::error::{Error, catch_panic};
 use crate::call::{Call, Loading, Shape, Verdict};
 use crate::key::KeyWriter;
 
@@ -26,7 +26,7 @@ pub struct KeyCheck(Arc<Call>);
 impl KeyCheck {
     pub fn passes(self, write_key: impl FnOnce(&mut KeyWriter)) -> bool {
         let mut key = KeyWriter::new();
-        guard("the key", || write_key(&mut key)).is_ok()
+        catch_panic("the key", || write_key(&mut key)).is_ok()
             && key.words().ok() == self.0.key.as_ref().map(|key| &*key.words)
     }
 }
@@ -110,7 +110,7 @@ impl Job {
     ) -> Self {
         let shape = shape.clone();
         Self(Box::new(move |loading, cause| {
-            Some(reload(loading, shape.clone(), cause, guard("", &mut next).ok()??))
+            Some(reload(loading, shape.clone(), cause, catch_panic("", &mut next).ok()??))
         }))
     }
 

@@ -11,24 +11,29 @@ use tracing::Span;
 
 pub use self::job::{Cloning, Detach, Detached, Job, KeyCheck, Moving, Never};
 pub(crate) use self::poll::PollJob;
-use crate::base::error::guard;
+use crate::base::error::catch_panic;
 use crate::call::{Call, Found, Loading, Purpose};
-use crate::entry::Warm;
+use crate::entry::PollState;
 use crate::stats::Phase;
 
 /// What is due after a call has been answered from the cache.
 pub(crate) struct Work {
     /// A load in the background that has its ticket.
     pub(crate) refresh: Option<Loading>,
-    pub(crate) unpolled: Option<Arc<Warm>>,
+    pub(crate) unpolled: Option<Arc<PollState>>,
 }
 
 /// Copies the call's inputs into a job.
 type MakeJob<'a> = &'a mut dyn FnMut() -> Option<Job>;
 
 pub(crate) fn work_for(call: &Arc<Call>, found: &Found) -> Option<Box<Work>> {
-    let unpolled =
-        found.answer.entry.meta.warm().filter(|warm| !warm.is_polled.load(Relaxed)).cloned();
+    let unpolled = found
+        .answer
+        .entry
+        .meta
+        .poll_state()
+        .filter(|poll_state| !poll_state.is_polled.load(Relaxed))
+        .cloned();
     if call.context.probe.is_some() || (!found.is_stale && unpolled.is_none()) {
         return None;
     }
@@ -44,18 +49,22 @@ pub(crate) fn start_refresh(call: &Call, loading: Loading, make: MakeJob<'_>) {
 }
 
 /// The job with which to poll a key, unless it is being polled already or cannot be.
-pub(crate) fn poll_job(call: &Call, warm: Arc<Warm>, make: MakeJob<'_>) -> Option<PollJob> {
+pub(crate) fn poll_job(
+    call: &Call,
+    poll_state: Arc<PollState>,
+    make: MakeJob<'_>,
+) -> Option<PollJob> {
     if call.rules.bg_update.is_none()
-        || warm.is_polled.load(Relaxed)
+        || poll_state.is_polled.load(Relaxed)
         || !call.engine.tasks.can_spawn()
     {
         return None;
     }
-    make_job(call, make).map(|job| PollJob::new(call, warm, job))
+    make_job(call, make).map(|job| PollJob::new(call, poll_state, job))
 }
 
 fn make_job(call: &Call, make: MakeJob<'_>) -> Option<Job> {
-    guard("an argument's `Clone`", make)
+    catch_panic("an argument's `Clone`", make)
         .map_err(|cause| call.fault(Phase::Revalidate, cause))
         .ok()?
 }

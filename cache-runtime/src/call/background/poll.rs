@@ -10,10 +10,10 @@ use tokio::time::Instant;
 use tracing::Span;
 
 use super::{Job, refresh};
-use crate::base::clock::{Time, sleep, unless};
+use crate::base::clock::{Time, sleep, timeout};
 use crate::base::error::Error;
 use crate::call::{Call, Purpose};
-use crate::entry::Warm;
+use crate::entry::PollState;
 use crate::invalidation::Epoch;
 use crate::key::OwnedKey;
 use crate::options::rules::BgUpdate;
@@ -22,13 +22,13 @@ use crate::stats::{Event, Phase};
 /// A key that is ready to be polled.
 pub(crate) struct PollJob {
     call: Arc<Call>,
-    warm: Arc<Warm>,
+    poll_state: Arc<PollState>,
     job: Job,
 }
 
 struct Polled {
     call: Arc<Call>,
-    warm: Arc<Warm>,
+    poll_state: Arc<PollState>,
     /// When it joined, which is its place in a round.
     number: u64,
     state: Mutex<State>,
@@ -44,7 +44,7 @@ struct State {
 impl Drop for Polled {
     /// The key's next hit then takes the full read path, which can register it again.
     fn drop(&mut self) {
-        self.warm.is_polled.store(false, SeqCst);
+        self.poll_state.is_polled.store(false, SeqCst);
     }
 }
 
@@ -60,23 +60,23 @@ struct Keys {
 }
 
 impl PollJob {
-    pub(super) fn new(call: &Call, warm: Arc<Warm>, job: Job) -> Self {
-        Self { call: call.detached(), warm, job }
+    pub(super) fn new(call: &Call, poll_state: Arc<PollState>, job: Job) -> Self {
+        Self { call: call.detached(), poll_state, job }
     }
 
     pub(crate) fn register(self) {
-        let Self { call, warm, job } = self;
+        let Self { call, poll_state, job } = self;
         let (Some(pace), Some(key)) = (call.rules.bg_update, call.key.clone()) else { return };
-        if warm.stored.lock().is_none() || warm.is_polled.swap(true, SeqCst) {
+        if poll_state.stored.lock().is_none() || poll_state.is_polled.swap(true, SeqCst) {
             return;
         }
         let state = State {
             job,
             last_read: call.engine.clock.now().time,
-            current_at: call.engine.tags.last_key_at(),
+            current_at: call.engine.epochs.last_key_at(),
         };
         let mut newcomer =
-            Polled { call: Arc::clone(&call), warm, number: 0, state: Mutex::new(state) };
+            Polled { call: Arc::clone(&call), poll_state, number: 0, state: Mutex::new(state) };
         loop {
             let (poller, is_new) = Poller::of(&call, pace);
             let mut keys = poller.0.lock();
@@ -189,17 +189,17 @@ impl Polled {
         let Call { engine, function, key: Some(key), .. } = &*self.call else { return false };
         let now = engine.clock.now().time;
         let mut state = self.state.lock();
-        if self.warm.was_read.swap(false, SeqCst) {
+        if self.poll_state.was_read.swap(false, SeqCst) {
             state.last_read = now;
         }
-        let current_at = engine.tags.last_key_at();
-        let holds = engine.tags.key_holds(key.hash, state.current_at)
+        let current_at = engine.epochs.last_key_at();
+        let holds = engine.epochs.key_holds(key.hash, state.current_at)
             && self
-                .warm
+                .poll_state
                 .stored
                 .lock()
                 .as_ref()
-                .is_some_and(|(stamp, marks)| function.holds(*stamp, marks));
+                .is_some_and(|(stamp, versions)| function.holds(*stamp, versions));
         if holds {
             state.current_at = current_at;
         }
@@ -211,8 +211,8 @@ impl Polled {
         let Some(mut loading) = refresh::lead(&self.call, Purpose::Poll(pace.period)) else {
             return false;
         };
-        loading.warm = Some(Arc::clone(&self.warm));
+        loading.poll_state = Some(Arc::clone(&self.poll_state));
         let updated = refresh::spawn(loading, &mut self.state.lock().job, Span::none());
-        matches!(unless(sleep(self.call.rules.max_wait), updated).await, Some(Ok(())))
+        matches!(timeout(sleep(self.call.rules.max_wait), updated).await, Some(Ok(())))
     }
 }

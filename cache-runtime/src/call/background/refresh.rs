@@ -8,7 +8,7 @@ use tokio::sync::oneshot;
 use tracing::Span;
 
 use super::Job;
-use crate::base::clock::{sleep, unless};
+use crate::base::clock::{sleep, timeout};
 use crate::base::error::Error;
 use crate::call::{Call, Joined, Loading, Purpose};
 use crate::stats::{Counter, Phase};
@@ -41,16 +41,16 @@ pub(super) fn spawn(loading: Loading, job: &mut Job, cause: Span) -> oneshot::Re
     tasks.spawn(async move {
         let _slot = slot;
         let mut reload = pin!(reload);
-        let mut result = unless(sleep(call.rules.max_wait), &mut reload).await;
+        let mut result = timeout(sleep(call.rules.max_wait), &mut reload).await;
         if result.is_none() {
             step_down();
-            result = unless(sleep(HANG_LIMIT), reload).await;
+            result = timeout(sleep(HANG_LIMIT), reload).await;
         }
         match result {
             Some(Ok(())) => drop(updated.send(())),
             Some(Err(cause)) => call.fault(Phase::Revalidate, cause),
             None => {
-                call.function.tally.count(Counter::FailedBackground);
+                call.function.stats.count(Counter::FailedBackground);
                 call.fault(Phase::Revalidate, Error::Timeout("the body"));
             }
         }

@@ -10,7 +10,7 @@ use super::config::ResponseCacheLayer;
 use super::fields::{Directives, media_type, members, mentions};
 use super::key::{CREDENTIALS, cached_as};
 use super::status::Bypass;
-use crate::base::error::{Error, guard};
+use crate::base::error::{Error, catch_panic};
 use crate::key::KeyWriter;
 use crate::stats::Phase;
 
@@ -70,11 +70,11 @@ impl ResponseCacheLayer {
     fn ask_options(&self, parts: &Parts) -> Result<Option<Bypass>, Error> {
         if let Some(cause) = &self.misconfiguration {
             return Err(cause.clone());
-        } else if guard("`skip`", || self.skip.as_ref().is_some_and(|skip| skip(parts)))? {
+        } else if catch_panic("`skip`", || self.skip.as_ref().is_some_and(|skip| skip(parts)))? {
             return Ok(Some(Bypass::Skip));
         }
         let Some(write_user) = &self.user else { return Ok(None) };
-        let is_named = guard("`user`", || write_user(parts, &mut KeyWriter::new()))?;
+        let is_named = catch_panic("`user`", || write_user(parts, &mut KeyWriter::new()))?;
         Ok((!is_named).then_some(Bypass::NoUser))
     }
 }

@@ -18,14 +18,14 @@ use super::reply::Reply;
 use super::status::{Bypass, Miss, Status};
 use super::stored::Lifetime;
 use super::variants::{Located, Place};
-use crate::base::error::{Error, guard};
+use crate::base::error::{Error, catch_panic};
 use crate::call::background::{Detached, KeyCheck, Moving};
 use crate::call::{self, Caller};
 use crate::call::{Call, Hook, Outcome, Plan, Returns, Shape, Verdict, hit_in_context};
 use crate::context::{Context, Within};
 use crate::entry::Route;
 use crate::entry::function::{Function, Origin};
-use crate::invalidation::{Kind, Label};
+use crate::invalidation::{Tag, TagKind};
 use crate::key::{KeyRef, KeyWriter};
 use crate::stats::{Counter, Phase};
 
@@ -69,8 +69,8 @@ impl ResponseCacheLayer {
     }
 
     pub(super) fn report(&self, phase: Phase, cause: Error) {
-        let tally = &self.function().tally;
-        Context::current().cache(None).engine.recorder.fault(Some(tally), phase, cause);
+        let stats = &self.function().stats;
+        Context::current().cache(None).engine.recorder.fault(Some(stats), phase, cause);
     }
 
     pub(super) fn shape(&self) -> Shape<Loaded, Reply, Verdict> {
@@ -97,13 +97,13 @@ impl Exchange {
     /// `None` if the key cannot be made.
     pub(super) fn with_key<T>(&self, look: impl FnOnce(&KeyRef<'_>) -> T) -> Option<T> {
         let mut key = KeyWriter::new();
-        guard("the key", || self.write_key(&mut key)).ok()?;
+        catch_panic("the key", || self.write_key(&mut key)).ok()?;
         Some(look(&KeyRef::new(self.layer.caller().kind, key.words().ok()?)))
     }
 
     pub(super) fn describe(&self) -> Arc<Call> {
         let mut key = KeyWriter::new();
-        let written = guard("the key", || self.write_key(&mut key));
+        let written = catch_panic("the key", || self.write_key(&mut key));
         call::describe(self.layer.caller(), written.map(|()| &key), false, &|plan| {
             self.write_plan(plan);
         })
@@ -112,10 +112,9 @@ impl Exchange {
     fn write_plan(&self, plan: &mut Plan) {
         let Self { layer, parts, body, .. } = self;
         plan.rules = layer.rules.clone();
-        plan.labels.push(Label::new(Kind::Prefix, &*layer.prefix));
-        plan.labels.extend(
-            [layer.uri_label(parts), layer.request_label(parts, body)].into_iter().flatten(),
-        );
+        plan.tags.push(Tag::new(TagKind::Prefix, &*layer.prefix));
+        plan.tags
+            .extend([layer.uri_tag(parts), layer.request_tag(parts, body)].into_iter().flatten());
         let route = Route {
             method: cached_as(&parts.method).as_str().into(),
             path: full_uri(parts).path().into(),

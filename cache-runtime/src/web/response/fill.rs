@@ -12,7 +12,7 @@ use super::body::collect;
 use super::config::ResponseCacheLayer;
 use super::fields::{Directives, age_of, date, media_type, varies_by};
 use super::stored::{Lifetime, MAX_FIELDS, Stored};
-use crate::base::error::guard;
+use crate::base::error::catch_panic;
 use crate::call::Verdict;
 use crate::context::Context;
 use crate::options::rules::PROVISIONAL_TTL;
@@ -67,7 +67,7 @@ impl ResponseCacheLayer {
                 return Judged { response: Response::from_parts(parts, body), stored: Err("body") };
             }
         };
-        let is_wanted = guard("`should_cache`", || {
+        let is_wanted = catch_panic("`should_cache`", || {
             self.should_cache.as_ref().is_none_or(|wants| wants(&response))
         });
         let headers = response.headers();

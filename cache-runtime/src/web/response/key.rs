@@ -1,4 +1,4 @@
-//! The key of a request, and the labels by which its responses are invalidated.
+//! The key of a request, and the tags by which its responses are invalidated.
 //!
 //! All of this is stored format. An option adds to the key only where it is set.
 
@@ -11,8 +11,8 @@ use serde::{Serialize, Serializer};
 use super::canonical;
 use super::config::ResponseCacheLayer;
 use super::fields::media_type;
-use crate::base::error::{Error, guard};
-use crate::invalidation::{Kind, Label};
+use crate::base::error::{Error, catch_panic};
+use crate::invalidation::{Tag, TagKind};
 use crate::key::{Key, KeyWriter};
 
 pub(super) static CREDENTIALS: [HeaderName; 2] = [AUTHORIZATION, COOKIE];
@@ -40,7 +40,7 @@ pub(super) fn write_fields<'a>(
 /// A digest in place of the text, which may hold secrets.
 pub(super) fn digest(write: impl FnOnce(&mut KeyWriter)) -> Result<Key, Error> {
     let mut key = KeyWriter::new();
-    guard("the key", || write(&mut key))?;
+    catch_panic("the key", || write(&mut key))?;
     Ok(Key::new("http", key.words().map_err(Error::Key)?))
 }
 
@@ -118,9 +118,9 @@ impl ResponseCacheLayer {
     }
 
     /// What all responses for the request's URI carry, or for the `key` that stands in for it.
-    pub(super) fn uri_label(&self, parts: &Parts) -> Result<Label, Error> {
+    pub(super) fn uri_tag(&self, parts: &Parts) -> Result<Tag, Error> {
         digest(|key| self.write_resource(parts, key))
-            .map(|digest| Label::new(Kind::Group, digest.to_string()))
+            .map(|digest| Tag::new(TagKind::Group, digest.to_string()))
     }
 
     /// All that the request says about its answer.
@@ -161,21 +161,21 @@ impl ResponseCacheLayer {
     }
 
     /// What a write to the request's URI outdates. A `key` closure is asked as if for each read.
-    pub(super) fn labels_outdated_by(&self, parts: &mut Parts) -> Vec<Label> {
+    pub(super) fn tags_outdated_by(&self, parts: &mut Parts) -> Vec<Tag> {
         let own = parts.method.clone();
-        let label = |method: &Method| {
+        let tag = |method: &Method| {
             parts.method = method.clone();
-            self.uri_label(parts).ok()
+            self.uri_tag(parts).ok()
         };
-        let mut labels: Vec<_> = self.methods.iter().filter_map(label).collect();
-        labels.dedup();
+        let mut tags: Vec<_> = self.methods.iter().filter_map(tag).collect();
+        tags.dedup();
         parts.method = own;
-        labels
+        tags
     }
 
     /// What all responses for the request carry, whichever of its fields they vary by.
-    pub(super) fn request_label(&self, parts: &Parts, body: &[u8]) -> Result<Label, Error> {
+    pub(super) fn request_tag(&self, parts: &Parts, body: &[u8]) -> Result<Tag, Error> {
         digest(|key| self.write_request(parts, body, key))
-            .map(|digest| Label::new(Kind::Group, digest.to_string()))
+            .map(|digest| Tag::new(TagKind::Group, digest.to_string()))
     }
 }

@@ -57,8 +57,8 @@ impl ResponseCacheLayer {
     pub async fn invalidate(&self, parts: &Parts, body: &[u8]) -> Result<(), Error> {
         let mut parts = parts.clone();
         self.ignored.remove_from(&mut parts);
-        let target = Target::Label(self.request_label(&parts, body)?);
-        self.cache.clone().unwrap_or_else(Cache::current).invalidate(vec![target]).landed().await
+        let target = Target::Tag(self.request_tag(&parts, body)?);
+        self.cache.clone().unwrap_or_else(Cache::current).invalidate(vec![target]).sent().await
     }
 }
 

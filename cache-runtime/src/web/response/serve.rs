@@ -141,7 +141,7 @@ async fn forward<H: Handler>(
     bypass: Bypass,
 ) -> Result<Response<Body>, H::Error> {
     if bypass != Bypass::Method {
-        layer.function().tally.count(Counter::Bypassed);
+        layer.function().stats.count(Counter::Bypassed);
     }
     let outdated = Outdated::by(layer, &mut parts);
     if let Some(originals) = originals {
@@ -163,10 +163,7 @@ struct Outdated(Option<(Cache, Vec<Target>)>);
 impl Outdated {
     fn by(layer: &ResponseCacheLayer, parts: &mut Parts) -> Self {
         Self((!parts.method.is_safe()).then(|| {
-            (
-                Cache::current(),
-                layer.labels_outdated_by(parts).into_iter().map(Target::Label).collect(),
-            )
+            (Cache::current(), layer.tags_outdated_by(parts).into_iter().map(Target::Tag).collect())
         }))
     }
 
@@ -174,7 +171,7 @@ impl Outdated {
         if let Some((cache, targets)) =
             self.0.take().filter(|_| status.is_success() || status.is_redirection())
         {
-            let _reported = cache.invalidate(targets).landed().await;
+            let _reported = cache.invalidate(targets).sent().await;
         }
     }
 }

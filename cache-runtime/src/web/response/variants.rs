@@ -99,7 +99,7 @@ impl Exchange {
     pub(super) async fn drop_twin(&mut self, reloaded: &Reply) {
         if self.vary.is_empty() && !reloaded.stored.vary.is_empty() {
             self.widen_key(reloaded);
-            let _reported = self.describe().invalidate().landed().await;
+            let _reported = self.describe().invalidate().sent().await;
         }
     }
 }

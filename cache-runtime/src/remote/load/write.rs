@@ -7,30 +7,34 @@ use std::time::Duration;
 
 use ahash::HashMap;
 
-use super::{Errand, records_of};
+use super::{RemoteLoad, versions_of};
 use crate::base::error::Error;
-use crate::engine::tier::{Encoded, Reach, Written};
-use crate::invalidation::Mark;
+use crate::engine::tier::{Encoded, Recipients, Written};
+use crate::invalidation::TagVersion;
 use crate::remote::envelope::{Envelope, Listed};
 use crate::remote::names::{self, Keys};
 use crate::remote::operation::operation;
 use crate::remote::store::{FOREVER, Guard, Store};
 use crate::stats::Phase;
 
-/// The labels of a load at the versions that it ran under, its address first.
+/// The tags of a load at the versions that it ran under, its address first.
 struct Held {
-    marks: Vec<Mark>,
+    versions: Vec<TagVersion>,
     /// What the address's marker holds.
     own_marker: Vec<u8>,
 }
 
-impl<S: Store> Errand<S> {
+impl<S: Store> RemoteLoad<S> {
     /// Whether the value is now in the store.
     pub(super) async fn replace(&self, value: Option<Written<'_>>) -> Result<bool, Error> {
         let not_asked =
             || Error::Store(Arc::new(io::Error::other("invalidations are waiting to reach it")));
-        let before =
-            self.versions.as_ref().ok_or_else(not_asked)?.as_deref().map_err(Error::clone)?;
+        let before = self
+            .claimed_versions
+            .as_ref()
+            .ok_or_else(not_asked)?
+            .as_deref()
+            .map_err(Error::clone)?;
         let encoded = value
             .map(|value| {
                 (self.codec.encode)(value.value, value.differs).map(|encoded| (value, encoded))
@@ -63,19 +67,19 @@ impl<S: Store> Errand<S> {
         before: &[NonZeroU64],
     ) -> Result<bool, Error> {
         let keep = value.keep.min(FOREVER);
-        let Some(Held { marks, own_marker }) = self.held(before, keep).await? else {
+        let Some(Held { versions, own_marker }) = self.held(before, keep).await? else {
             return Ok(false);
         };
-        self.note_versions(|| marks.clone());
+        self.note_versions(|| versions.clone());
         let now = self.client.services.clock.now();
         let age = now.on(value.loaded.timeline).since(value.loaded.time);
-        let listed = marks.iter().skip(self.is_guarded().into());
-        let labels = listed.filter_map(|mark| Some(Listed::new(&mark.record.label, mark.version?)));
+        let listed = versions.iter().skip(self.is_guarded().into());
+        let tags = listed.filter_map(|version| Some(Listed::new(version.tag(), version.remote?)));
         let envelope = Envelope {
             loaded_at: now.wall().saturating_sub(age),
             lifetime: value.lifetime.min(FOREVER),
             keep,
-            labels: labels.collect(),
+            tags: tags.collect(),
             value: Encoded {
                 format: encoded.format,
                 bytes: &encoded.bytes,
@@ -86,7 +90,7 @@ impl<S: Store> Errand<S> {
         if rest < Duration::from_millis(1) {
             return Ok(false);
         }
-        let (store, marker) = (&self.client.store, Keys::markers([&self.address().label]));
+        let (store, marker) = (&self.client.store, Keys::markers([self.address().tag()]));
         let write = operation!(async {
             if self.is_guarded() {
                 store
@@ -104,8 +108,8 @@ impl<S: Store> Errand<S> {
         let written = self.run(Phase::Write, write).await;
         if matches!(written, Err(Error::Timeout(_))) {
             // It may yet arrive, and would then seem younger than it is.
-            let address = vec![self.address().label.clone()];
-            drop(Arc::clone(&self.client).invalidate(address, Reach::Store));
+            let address = vec![self.address().tag().clone()];
+            drop(Arc::clone(&self.client).invalidate(address, Recipients::Store));
         }
         written
     }
@@ -114,31 +118,31 @@ impl<S: Store> Errand<S> {
     /// Where those are not all known, it gets one that keeps what is built on it out of the store.
     pub(super) fn note_unstored(&self) {
         let is_composed = self.load.notes.lock().composed;
-        self.note_versions(|| match &self.versions {
+        self.note_versions(|| match &self.claimed_versions {
             Some(Ok(before)) if !is_composed => self
                 .declared
                 .iter()
                 .cloned()
                 .zip(before)
-                .map(|(record, &it)| Mark::at(record, it))
+                .map(|(version, &it)| version.at(it))
                 .collect(),
-            _ => vec![Mark::at(Arc::clone(&self.client.all), Mark::CONFLICT)],
+            _ => vec![self.client.all.clone().at(TagVersion::CONFLICT)],
         });
     }
 
-    fn note_versions(&self, marks: impl FnOnce() -> Vec<Mark>) {
+    fn note_versions(&self, versions: impl FnOnce() -> Vec<TagVersion>) {
         if self.link.is_absent() {
-            for mark in &marks() {
-                self.load.notes.lock().marks.add(mark);
+            for version in &versions() {
+                self.load.notes.lock().versions.add(version);
             }
         }
     }
 
-    /// The version of each of the load's labels, if none can have changed since it began.
+    /// The version of each of the load's tags, if none can have changed since it began.
     async fn held(&self, before: &[NonZeroU64], keep: Duration) -> Result<Option<Held>, Error> {
-        let records = records_of(&self.load, &self.client.all);
-        let labels = || records.iter().map(|record| &record.label);
-        let markers = Keys::markers(labels());
+        let all_versions = versions_of(&self.load, &self.client.all);
+        let tags = || all_versions.iter().map(TagVersion::tag);
+        let markers = Keys::markers(tags());
         let mut claimed =
             self.claim(Phase::Write, &markers, keep.saturating_add(Duration::from_secs(1))).await?;
         let current: Vec<_> = claimed.iter().map(|marker| names::version(marker)).collect();
@@ -146,21 +150,21 @@ impl<S: Store> Errand<S> {
         let (is_unchanged, is_composed) = {
             let notes = self.load.notes.lock();
             let inherited = notes
-                .marks
+                .versions
                 .as_slice()
                 .iter()
-                .filter_map(|mark| Some((&mark.record.label, mark.version?)));
-            let current: HashMap<_, _> = labels().zip(&current).collect();
+                .filter_map(|version| Some((version.tag(), version.remote?)));
+            let current: HashMap<_, _> = tags().zip(&current).collect();
             let mut known = self.declared().zip(before.iter().copied()).chain(inherited);
-            (known.all(|(label, version)| current.get(label) == Some(&&version)), notes.composed)
+            (known.all(|(tag, version)| current.get(tag) == Some(&&version)), notes.composed)
         };
-        // The marker of a label that turned up late was read too late to show a change, and a
+        // The marker of a tag that turned up late was read too late to show a change, and a
         // nested value may have come from memory that had yet to hear of one.
         let held = is_unchanged
             && (!is_composed || self.heard_everything(before).await?)
             && self.load.holds();
-        let marks = records.into_iter().zip(current).map(|(record, it)| Mark::at(record, it));
-        Ok(held.then(|| Held { marks: marks.collect(), own_marker: claimed.swap_remove(0) }))
+        let versions = all_versions.into_iter().zip(current).map(|(version, it)| version.at(it));
+        Ok(held.then(|| Held { versions: versions.collect(), own_marker: claimed.swap_remove(0) }))
     }
 
     /// Whether this process knows of every invalidation since the load began.

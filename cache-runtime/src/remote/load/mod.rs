@@ -19,8 +19,8 @@ use super::store::{FOREVER, Store, StoreError, TIME_TO_LOAD};
 use crate::base::clock::sleep;
 use crate::base::error::Error;
 use crate::engine::load::Load;
-use crate::engine::tier::{self, Codec, Fetched, Wish, Written};
-use crate::invalidation::{Kind, Label, Mark, Record};
+use crate::engine::tier::{self, Codec, Fetched, ReadRequest, Written};
+use crate::invalidation::{Tag, TagKind, TagVersion};
 use crate::stats::Phase;
 
 /// The write extends the markers that reads need, so a load that stores nothing need not leave
@@ -30,30 +30,30 @@ const LONGEST_CLAIM: Duration = Duration::from_hours(24);
 const FIRST_PAUSE: Duration = Duration::from_millis(2);
 const LAST_PAUSE: Duration = Duration::from_millis(50);
 
-pub(super) struct Errand<S> {
+pub(super) struct RemoteLoad<S> {
     client: Arc<Client<S>>,
     link: Arc<Link<S>>,
     load: Arc<Load>,
     codec: Codec,
     /// The entry's key, unless that is the address.
     typed_key: Option<String>,
-    /// The labels that are known before the body runs, the address first.
-    declared: Few<Arc<Record>>,
+    /// The tags that are known before the body runs, the address first.
+    declared: Few<TagVersion>,
     /// Their versions from before the body, and without broadcast that of [`names::ANY`] after them.
-    versions: Option<Result<Vec<NonZeroU64>, Error>>,
+    claimed_versions: Option<Result<Vec<NonZeroU64>, Error>>,
     found_any: bool,
     lease: Option<Lease>,
 }
 
-impl<S: Store> Errand<S> {
+impl<S: Store> RemoteLoad<S> {
     pub(super) fn new(
         client: Arc<Client<S>>,
         link: Arc<Link<S>>,
         load: Arc<Load>,
         codec: Codec,
     ) -> Self {
-        let declared = records_of(&load, &client.all);
-        let typed = |(_, value_type)| names::typed(&declared[0].label, value_type);
+        let declared = versions_of(&load, &client.all);
+        let typed = |(_, value_type)| names::typed(declared[0].tag(), value_type);
         Self {
             typed_key: load.function.family.map(typed),
             declared,
@@ -61,18 +61,18 @@ impl<S: Store> Errand<S> {
             link,
             load,
             codec,
-            versions: None,
+            claimed_versions: None,
             found_any: false,
             lease: None,
         }
     }
 
-    fn address(&self) -> &Arc<Record> {
+    fn address(&self) -> &TagVersion {
         &self.declared[0]
     }
 
     fn key(&self) -> &str {
-        self.typed_key.as_deref().unwrap_or_else(|| &self.address().label.text)
+        self.typed_key.as_deref().unwrap_or_else(|| &self.address().tag().text)
     }
 
     /// Whether the call's own marker guards the write, so that reads can do without it. That rests
@@ -81,8 +81,8 @@ impl<S: Store> Errand<S> {
         self.client.settings.guards_writes && self.typed_key.is_none()
     }
 
-    fn declared(&self) -> impl Iterator<Item = &Label> {
-        self.declared.iter().map(|record| &record.label)
+    fn declared(&self) -> impl Iterator<Item = &Tag> {
+        self.declared.iter().map(TagVersion::tag)
     }
 
     fn run<T>(
@@ -90,24 +90,25 @@ impl<S: Store> Errand<S> {
         phase: Phase,
         operation: Operation<'_, T>,
     ) -> impl Future<Output = Result<T, Error>> {
-        self.client.run(Some(&self.load.function.tally), phase, operation)
+        self.client.run(Some(&self.load.function.stats), phase, operation)
     }
 
-    /// Fits the marks of a value for memory. Without broadcast they keep their versions, so that an
+    /// Fits the tags of a value for memory. Without broadcast they keep their versions, so that an
     /// entry built from a copy in memory falls with the copy's source.
-    fn for_memory(&self, mut marks: Vec<Mark>) -> Vec<Mark> {
+    fn for_memory(&self, mut versions: Vec<TagVersion>) -> Vec<TagVersion> {
         if !self.link.is_absent() {
             let prefix = self.load.function.prefix.as_ref();
-            marks.retain_mut(|Mark { record, version }| {
-                *version = None;
-                record.label.kind != Kind::All && prefix.is_none_or(|it| !Arc::ptr_eq(it, record))
+            versions.retain_mut(|version| {
+                version.remote = None;
+                version.tag().kind != TagKind::All
+                    && prefix.is_none_or(|it| !it.has_tag_of(version))
             });
         }
-        marks
+        versions
     }
 
     fn fault(&self, phase: Phase, cause: Error) {
-        self.client.services.recorder.fault(Some(&self.load.function.tally), phase, cause);
+        self.client.services.recorder.fault(Some(&self.load.function.stats), phase, cause);
     }
 
     /// The values of `markers`, which are made if need be, and last for `keep`.
@@ -128,24 +129,28 @@ impl<S: Store> Errand<S> {
 
     /// Reads until there is a value that will do, or it is this load's turn to make one. `best` is
     /// left with the last value that was read.
-    async fn take_turn(&mut self, wish: &Wish, best: &mut Option<Fetched>) -> Result<(), Error> {
+    async fn take_turn(
+        &mut self,
+        request: &ReadRequest,
+        best: &mut Option<Fetched>,
+    ) -> Result<(), Error> {
         let (mut began, mut pause) = (None, FIRST_PAUSE);
         loop {
-            if wish.reads {
+            if request.reads {
                 if self.client.outbox.has_waiting() && !self.client.services.tasks.can_spawn() {
                     Box::pin(self.client.send(&self.client.outbox.waiting())).await?;
                 }
                 let Some(untrusted) = self.client.outbox.untrusted() else { return Ok(()) };
-                *best = self.read(&untrusted, wish.needs_age).await?;
-                if best.as_ref().is_some_and(|copy| wish.is_met_by(copy)) {
+                *best = self.read(&untrusted, request.needs_age).await?;
+                if best.as_ref().is_some_and(|copy| request.is_met_by(copy)) {
                     self.lease = None;
                     return Ok(());
                 }
             }
-            let Some(keep) = wish.keep.filter(|_| self.lease.is_none()) else { return Ok(()) };
+            let Some(keep) = request.keep.filter(|_| self.lease.is_none()) else { return Ok(()) };
             let waited = began.get_or_insert_with(Instant::now).elapsed();
             // In a box, so that a hit need not make room for it.
-            if !Box::pin(self.prepare(keep, wish.max_wait, waited, &mut pause)).await? {
+            if !Box::pin(self.prepare(keep, request.max_wait, waited, &mut pause)).await? {
                 return Ok(());
             }
         }
@@ -167,15 +172,16 @@ impl<S: Store> Errand<S> {
         }
         let claimed =
             self.claim(Phase::Read, &markers, keep.min(LONGEST_CLAIM) + TIME_TO_LOAD).await?;
-        let versions: Vec<_> = claimed.iter().map(|marker| names::version(marker)).collect();
-        let key = names::lease(self.key(), &versions[..self.declared.len()]);
-        self.versions = Some(Ok(versions));
+        let claimed_versions: Vec<_> =
+            claimed.iter().map(|marker| names::version(marker)).collect();
+        let key = names::lease(self.key(), &claimed_versions[..self.declared.len()]);
+        self.claimed_versions = Some(Ok(claimed_versions));
 
         let client = &self.client;
         let is_patient = waited < max_wait && !keep.is_zero() && client.services.tasks.can_spawn();
         let Some(lifetime) = client.settings.lease.filter(|_| is_patient) else { return Ok(false) };
-        let tally = &self.load.function.tally;
-        self.lease = Lease::try_take(client, tally, key.clone(), lifetime, max_wait).await?;
+        let stats = &self.load.function.stats;
+        self.lease = Lease::try_take(client, stats, key.clone(), lifetime, max_wait).await?;
         if self.lease.is_none() {
             let holder =
                 self.run(Phase::Read, operation!(async { client.store.get(&key).await })).await?;
@@ -190,12 +196,12 @@ impl<S: Store> Errand<S> {
     }
 }
 
-impl<S: Store> tier::Errand for Errand<S> {
-    fn fetch<'a>(&'a mut self, wish: &'a Wish) -> BoxFuture<'a, Option<Fetched>> {
+impl<S: Store> tier::RemoteLoad for RemoteLoad<S> {
+    fn fetch<'a>(&'a mut self, request: &'a ReadRequest) -> BoxFuture<'a, Option<Fetched>> {
         Box::pin(async move {
             let mut best = None;
-            if let Err(cause) = self.take_turn(wish, &mut best).await {
-                self.versions = Some(Err(cause));
+            if let Err(cause) = self.take_turn(request, &mut best).await {
+                self.claimed_versions = Some(Err(cause));
             }
             best
         })
@@ -208,13 +214,13 @@ impl<S: Store> tier::Errand for Errand<S> {
                 self.lease = None;
             } else {
                 self.note_unstored();
-                self.leave_empty_handed();
+                self.waive_lease();
             }
             written.map(drop)
         })
     }
 
-    fn leave_empty_handed(&mut self) {
+    fn waive_lease(&mut self) {
         if let Some(lease) = self.lease.take() {
             lease.waive();
         }
@@ -227,17 +233,14 @@ impl<S: Store> tier::Errand for Errand<S> {
 
 /// All that covers a load so far, the cache as a whole included.
 #[inline]
-fn records_of(load: &Load, all: &Arc<Record>) -> Few<Arc<Record>> {
-    let notes = load.notes.lock();
-    let marks = notes.marks.as_slice();
-    let mut records = Few::new();
-    records.extend(marks.iter().map(|mark| Arc::clone(&mark.record)));
+fn versions_of(load: &Load, all: &TagVersion) -> Few<TagVersion> {
+    let mut versions: Few<_> = load.notes.lock().versions.as_slice().iter().cloned().collect();
     for implied in load.function.prefix.iter().chain([all]) {
-        if !records.iter().any(|record| Arc::ptr_eq(record, implied)) {
-            records.push(Arc::clone(implied));
+        if !versions.iter().any(|version| version.has_tag_of(implied)) {
+            versions.push(implied.clone());
         }
     }
-    records
+    versions
 }
 
 #[inline]

@@ -8,7 +8,7 @@ use crate::base::sync::cores;
 
 const NONE: usize = usize::MAX;
 
-/// Handing a seat on under this lock also lets its next holder see what the last one wrote.
+/// Handing an index on under this lock also lets its next holder see what the last one wrote.
 static TAKEN: Mutex<Vec<usize>> = Mutex::new(Vec::new());
 
 thread_local! {
@@ -22,17 +22,17 @@ struct Held;
 impl Held {
     fn take() -> Self {
         let mut taken = TAKEN.lock();
-        let seat = (0..count()).find(|seat| !taken.contains(seat));
-        taken.extend(seat);
-        CURRENT.set(seat.unwrap_or(NONE));
+        let thread_index = (0..count()).find(|thread_index| !taken.contains(thread_index));
+        taken.extend(thread_index);
+        CURRENT.set(thread_index.unwrap_or(NONE));
         Self
     }
 }
 
 impl Drop for Held {
     fn drop(&mut self) {
-        let seat = CURRENT.replace(NONE);
-        TAKEN.lock().retain(|&taken| taken != seat);
+        let thread_index = CURRENT.replace(NONE);
+        TAKEN.lock().retain(|&taken| taken != thread_index);
     }
 }
 
@@ -40,13 +40,13 @@ pub(super) fn count() -> usize {
     (2 * cores()).max(8)
 }
 
-/// This thread's seat, or a number that is no seat's.
+/// This thread's index, or a number that is no thread's.
 #[inline(always)]
 pub(super) fn current() -> usize {
     CURRENT.get()
 }
 
-/// Takes a seat if this thread has not asked before, and one is free.
+/// Takes an index if this thread has not asked before, and one is free.
 pub(super) fn ask() {
     // Fails only while the thread is ending.
     let _ = HELD.try_with(|_| {});

@@ -1,11 +1,9 @@
 //! Reading an entry, and checking that it still holds.
 
-use std::sync::Arc;
-
-use super::{Errand, one_each};
+use super::{RemoteLoad, one_each};
 use crate::base::error::Error;
 use crate::engine::tier::Fetched;
-use crate::invalidation::{Kind, Label, Mark, Record};
+use crate::invalidation::{Tag, TagKind, TagVersion};
 use crate::remote::envelope::{Envelope, Listed};
 use crate::remote::names::{self, Keys};
 use crate::remote::operation::operation;
@@ -17,9 +15,9 @@ fn stands(marker: Option<&Vec<u8>>, listed: &Listed<'_>) -> bool {
     marker.is_some_and(|marker| names::version(marker) == listed.version)
 }
 
-impl<S: Store> Errand<S> {
-    /// The declared labels whose markers are read with the entry.
-    fn checked(&self) -> &[Arc<Record>] {
+impl<S: Store> RemoteLoad<S> {
+    /// The declared tags whose markers are read with the entry.
+    fn checked(&self) -> &[TagVersion] {
         &self.declared[usize::from(self.is_guarded())..]
     }
 
@@ -39,12 +37,12 @@ impl<S: Store> Errand<S> {
     /// The error is the store's. An entry that cannot be used is a miss, and the load writes over it.
     pub(super) async fn read(
         &mut self,
-        untrusted: &[Label],
+        untrusted: &[Tag],
         mut needs_age: bool,
     ) -> Result<Option<Fetched>, Error> {
         let mut keys = Keys::new();
         keys.push(self.key());
-        self.checked().iter().for_each(|record| keys.push_marker(&record.label));
+        self.checked().iter().for_each(|version| keys.push_marker(version.tag()));
         loop {
             // Taken first, so that the time on the wire counts against the copy's life.
             let now = self.client.services.clock.now();
@@ -68,10 +66,10 @@ impl<S: Store> Errand<S> {
             if age >= envelope.keep {
                 return Ok(None);
             }
-            let mut marks = None;
+            let mut versions = None;
             if !(untrusted.is_empty() && self.is_as_declared(&envelope, markers)) {
-                marks = Box::pin(self.marks(&envelope, markers, untrusted)).await?;
-                if marks.is_none() {
+                versions = Box::pin(self.versions(&envelope, markers, untrusted)).await?;
+                if versions.is_none() {
                     return Ok(None);
                 }
             }
@@ -81,7 +79,7 @@ impl<S: Store> Errand<S> {
             let loaded_at = now.time.minus(age);
             return Ok(Some(Fetched {
                 value,
-                marks,
+                versions,
                 now,
                 loaded_at,
                 fresh_until: loaded_at.plus(envelope.lifetime),
@@ -90,79 +88,79 @@ impl<S: Store> Errand<S> {
         }
     }
 
-    /// Whether [`Self::marks`] would just give those of the call, as it does for most hits.
+    /// Whether [`Self::versions`] would just give those of the call, as it does for most hits.
     fn is_as_declared(&self, envelope: &Envelope<'_>, markers: &[Option<Vec<u8>>]) -> bool {
         let checked = self.checked();
         !self.link.is_absent()
-            && envelope.labels.len() == checked.len()
-            && envelope.labels.iter().zip(checked).zip(markers).all(|((listed, record), marker)| {
-                listed.is(&record.label) && stands(marker.as_ref(), listed)
+            && envelope.tags.len() == checked.len()
+            && envelope.tags.iter().zip(checked).zip(markers).all(|((listed, version), marker)| {
+                listed.is(version.tag()) && stands(marker.as_ref(), listed)
             })
     }
 
-    /// The entry's marks, unless one of its labels has fallen or is `untrusted`.
-    async fn marks(
+    /// The entry's tags, unless one of its tags has fallen or is `untrusted`.
+    async fn versions(
         &self,
         envelope: &Envelope<'_>,
         markers: &[Option<Vec<u8>>],
-        untrusted: &[Label],
-    ) -> Result<Option<Vec<Mark>>, Error> {
-        let Some(mut marks) = self.declared_marks(envelope, markers) else { return Ok(None) };
-        let holds = self.add_late(envelope, &mut marks).await?
-            && !marks.iter().any(|mark| untrusted.contains(&mark.record.label));
-        Ok(holds.then(|| self.for_memory(marks)))
+        untrusted: &[Tag],
+    ) -> Result<Option<Vec<TagVersion>>, Error> {
+        let Some(mut versions) = self.declared_versions(envelope, markers) else { return Ok(None) };
+        let holds = self.add_late(envelope, &mut versions).await?
+            && !versions.iter().any(|version| untrusted.contains(version.tag()));
+        Ok(holds.then(|| self.for_memory(versions)))
     }
 
-    /// `None` unless the envelope lists each declared label at the version in its marker. An entry
+    /// `None` unless the envelope lists each declared tag at the version in its marker. An entry
     /// from before the function had one of its tags would escape that tag.
-    fn declared_marks(
+    fn declared_versions(
         &self,
         envelope: &Envelope<'_>,
         markers: &[Option<Vec<u8>>],
-    ) -> Option<Vec<Mark>> {
-        let mut marks = Vec::with_capacity(self.declared.len());
-        marks.extend(self.is_guarded().then(|| Mark::new(Arc::clone(self.address()))));
-        for (record, marker) in self.checked().iter().zip(markers) {
-            marks.push(match envelope.labels.iter().find(|listed| listed.is(&record.label)) {
+    ) -> Option<Vec<TagVersion>> {
+        let mut versions = Vec::with_capacity(self.declared.len());
+        versions.extend(self.is_guarded().then(|| self.address().clone()));
+        for (version, marker) in self.checked().iter().zip(markers) {
+            versions.push(match envelope.tags.iter().find(|listed| listed.is(version.tag())) {
                 Some(listed) if stands(marker.as_ref(), listed) => {
-                    Mark::at(Arc::clone(record), listed.version)
+                    version.clone().at(listed.version)
                 }
                 // An attribute's entry may do without these: the first if its write was guarded,
-                // and the second if it is from a release that did not have that label.
-                None if matches!(record.label.kind, Kind::Call | Kind::Group)
+                // and the second if it is from a release that did not have that tag.
+                None if matches!(version.tag().kind, TagKind::Call | TagKind::Group)
                     && self.typed_key.is_none() =>
                 {
-                    Mark::new(Arc::clone(record))
+                    version.clone()
                 }
                 _ => return None,
             });
         }
-        Some(marks)
+        Some(versions)
     }
 
     fn is_late(&self, listed: &Listed<'_>) -> bool {
-        !self.checked().iter().any(|record| listed.is(&record.label))
+        !self.checked().iter().any(|version| listed.is(version.tag()))
     }
 
-    /// Adds the labels that were not read with the entry, as those that turned up during its load.
+    /// Adds the tags that were not read with the entry, as those that turned up during its load.
     /// `false` if one has fallen.
     async fn add_late(
         &self,
         envelope: &Envelope<'_>,
-        marks: &mut Vec<Mark>,
+        versions: &mut Vec<TagVersion>,
     ) -> Result<bool, Error> {
-        let late: Vec<_> = envelope.labels.iter().filter(|listed| self.is_late(listed)).collect();
+        let late: Vec<_> = envelope.tags.iter().filter(|listed| self.is_late(listed)).collect();
         if late.is_empty() {
             return Ok(true);
         }
-        let labels = late.iter().map(|listed| listed.label(&self.address().label));
-        let Some(labels) = labels.collect::<Option<Vec<_>>>() else { return Ok(false) };
-        let markers = self.get(&Keys::markers(&labels), false).await?.values;
+        let tags = late.iter().map(|listed| listed.tag(self.address().tag()));
+        let Some(tags) = tags.collect::<Option<Vec<_>>>() else { return Ok(false) };
+        let markers = self.get(&Keys::markers(&tags), false).await?.values;
         if !markers.iter().zip(&late).all(|(marker, listed)| stands(marker.as_ref(), listed)) {
             return Ok(false);
         }
-        let records = labels.into_iter().map(|label| self.load.function.tags.record(label));
-        marks.extend(records.zip(late).map(|(record, listed)| Mark::at(record, listed.version)));
+        let all_versions = tags.into_iter().map(|tag| self.load.function.epochs.version(tag));
+        versions.extend(all_versions.zip(late).map(|(version, listed)| version.at(listed.version)));
         Ok(true)
     }
 }
