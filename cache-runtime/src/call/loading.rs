@@ -1,85 +1,24 @@
-//! A load from its ticket to the end of its body.
+//! A load from its ticket to its end: ask the remote store, wait for a permit, time the body, and
+//! hand its value or its error on.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::Instant;
-use tracing::instrument::{Instrument, Instrumented};
 use tracing::level_filters::LevelFilter;
 use tracing::{Span, info_span};
 
-use super::{Call, Found, Values};
+use super::terms::Terms;
+use super::{Call, Found, Frame, Outcome, Shape, Values, Verdict, remote, store};
+use crate::base::clock::Now;
 use crate::base::error::Error;
-use crate::context::{Context, Within};
 use crate::engine::load::{Answer, Load, LoadResult, Role};
-use crate::engine::tier::RemoteLoad;
-use crate::entry::PollState;
+use crate::engine::tier::{PendingInvalidation, Recipients, RemoteLoad, Written};
+use crate::entry::{AnyValue, Entry, PollState};
+use crate::invalidation::Epoch;
 use crate::key::OwnedKey;
 use crate::singleflight::flights::{self, Ticket, Waiting};
-use crate::stats::Counter;
-
-/// What a body runs in, cached or not: the load that `control` acts on, and that holds its permit.
-pub(crate) struct Frame {
-    pub(crate) call: Arc<Call>,
-    pub(super) load: Arc<Load>,
-    pub(crate) span: Span,
-}
-
-impl Frame {
-    /// For a body that runs uncached. Its tags still bubble up, and its limit still holds.
-    pub(crate) async fn uncached(call: &Arc<Call>) -> Self {
-        let frame = Self {
-            call: Arc::clone(call),
-            load: call.new_load(Role::Foreground),
-            span: Span::none(),
-        };
-        if call.limit.is_some() {
-            Box::pin(frame.take_permit()).await;
-        }
-        frame
-    }
-
-    /// `None` if its limit has no permit free.
-    pub(super) fn for_audit(call: &Arc<Call>) -> Option<Self> {
-        let load = call.new_load(Role::Audit);
-        if let Some(limit) = &call.limit {
-            let permit = limit.try_acquire(load.permit_of(limit).as_ref())?;
-            load.notes.lock().permit = Some(permit);
-        }
-        Some(Self { call: Arc::clone(call), load, span: Span::none() })
-    }
-
-    /// Whether it had to wait for it.
-    async fn take_permit(&self) -> bool {
-        let Some(limit) = &self.call.limit else { return false };
-        let callers = self.load.permit_of(limit);
-        let mut permit = limit.try_acquire(callers.as_ref());
-        let queues = permit.is_none();
-        if queues {
-            permit = Some(if callers.is_none() && self.load.permits().next().is_some() {
-                limit.acquire_or_go_ahead(self.call.rules.max_wait).await
-            } else {
-                limit.acquire(callers.as_ref()).await
-            });
-        }
-        self.load.notes.lock().permit = permit;
-        queues
-    }
-
-    pub(crate) fn context(&self) -> Context {
-        Context { load: Some(Arc::clone(&self.load)), ..self.call.context.clone() }
-    }
-
-    pub(crate) fn enter<F>(&self, body: F) -> Instrumented<Within<F>> {
-        Within::new(self.context(), body).instrument(self.span.clone())
-    }
-}
-
-impl Drop for Frame {
-    fn drop(&mut self) {
-        self.load.end();
-    }
-}
+use crate::stats::{Counter, Phase};
 
 /// Why a value is being loaded.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -105,18 +44,18 @@ impl Purpose {
 /// A load that holds a ticket. Dropping it hands the key to a waiter.
 pub(crate) struct Loading {
     pub(crate) frame: Frame,
-    pub(super) purpose: Purpose,
-    pub(super) ticket: Option<Ticket>,
+    purpose: Purpose,
+    ticket: Option<Ticket>,
     /// Whether to wait for a load in another process. One that has waited here already does not.
     pub(crate) is_patient: bool,
     pub(crate) poll_state: Option<Arc<PollState>>,
-    pub(super) remote_load: Option<Box<dyn RemoteLoad>>,
+    remote_load: Option<Box<dyn RemoteLoad>>,
     /// A value from the remote store that is good only as a fallback.
-    pub(super) remote_fallback: Option<Answer>,
+    remote_fallback: Option<Answer>,
     /// While the body runs, when it began.
     began: Option<Instant>,
     /// How long the body took.
-    pub(super) cost: Duration,
+    cost: Duration,
 }
 
 pub(crate) enum Joined {
@@ -219,6 +158,42 @@ impl Loading {
         reader.in_scope().or_else(|| reader.fresh_in_memory())
     }
 
+    /// Answers from the store, or else gets ready to write to it.
+    async fn fetch(&mut self, values: &dyn Values, may_be_stale: bool) -> Option<Found> {
+        let (codec, request) =
+            remote::read_request(&self.frame, self.purpose, self.is_patient, values, may_be_stale)?;
+        let Frame { call, load, .. } = &self.frame;
+        if !request.reads && self.purpose != Purpose::Peek {
+            // Before the body and not after it: then no older load in another process can write
+            // over the result, and an invalidation that comes during the body still covers it.
+            // A failure has been reported, and is retried.
+            let _ = call.invalidate_remote(Recipients::Store)?.await;
+        }
+        let remote_load = call.engine.tier.as_deref()?.remote_load(Arc::clone(load), codec);
+        let copy = self.remote_load.insert(remote_load).fetch(&request).await?;
+        let (now, answers) = (copy.now, request.is_met_by(&copy));
+        let is_stale = now.time >= copy.fresh_until;
+        let adopted =
+            remote::adopt(&self.frame, values, codec, copy, answers, self.poll_state.clone());
+        let answer = adopted.map_err(|cause| call.fault(Phase::Read, cause)).ok()?;
+        if !answers {
+            self.remote_fallback = Some(answer);
+            return None;
+        }
+        // A mere look must not overtake a load that is bringing something newer.
+        if self.purpose != Purpose::Peek || self.ticket.is_some_and(Ticket::is_first) {
+            self.settle(LoadResult::Value(answer.clone()), Some(&answer.entry), now);
+        }
+        Some(Found { is_stale, ..Found::new(answer, Counter::Remote) })
+    }
+
+    /// What the store had, if that is good only as a fallback.
+    #[cfg(feature = "http")]
+    pub(crate) fn take_remote_fallback(&mut self) -> Option<Found> {
+        let answer = self.remote_fallback.take()?;
+        Some(Found { is_stale: true, ..Found::new(answer, Counter::Remote) })
+    }
+
     /// Counts the body as started. `cause` is the span that a background load follows from.
     pub(crate) fn start(&mut self, cause: Option<&Span>) {
         self.frame.load.stamp_again();
@@ -240,7 +215,7 @@ impl Loading {
         self.began = Some(Instant::now());
     }
 
-    pub(super) fn end_body(&mut self, failed: bool) {
+    fn end_body(&mut self, failed: bool) {
         self.frame.load.end();
         let Some(began) = self.began.take() else { return };
         let stats = &self.frame.call.function.stats;
@@ -255,6 +230,158 @@ impl Loading {
         }
     }
 
+    /// Supersedes the key's old value in every tier. An error has been reported already.
+    pub(crate) async fn succeed(
+        &mut self,
+        values: &dyn Values,
+        value: &AnyValue,
+    ) -> Result<(), Error> {
+        self.end_body(false);
+        let now = self.frame.call.engine.clock.now();
+        let terms = Terms::of(&self.frame, values, value, now);
+        let limit = self.frame.call.engine.entry_limit();
+        let fault = match &terms {
+            Ok(terms) => terms
+                .as_ref()
+                .map(|it| it.weight)
+                .filter(|&bytes| bytes > limit)
+                .map(|bytes| Error::TooLarge { bytes, limit }),
+            Err(cause) => Some(cause.clone()),
+        };
+        if let Some(cause) = &fault {
+            self.frame.call.fault(Phase::Write, cause.clone());
+        }
+        let terms = terms.unwrap_or(None);
+        if terms.as_ref().is_some_and(|it| it.lifetime.is_some()) && self.frame.load.holds() {
+            self.frame.call.outcome.get_or_init(|| Outcome::Stored);
+        }
+        // The store comes first. Until it has the value, new callers still wait for this load,
+        // which matters when memory keeps no copy.
+        let mut written = Ok(());
+        if self.remote_load.is_some() {
+            // The stored format cannot say that a value is provisional, so another process would
+            // build a lasting one on it.
+            let shared = terms.as_ref().filter(|terms| !terms.provisional);
+            let shared = shared.and_then(|terms| Some((terms.lifetime?, terms.grace)));
+            let differs = |copy: &AnyValue| values.are_unequal(value, copy);
+            let value = shared.map(|(lifetime, grace)| Written {
+                value,
+                differs: &differs,
+                loaded: now,
+                lifetime,
+                keep: lifetime.saturating_add(grace),
+            });
+            written = Box::pin(self.write_remote(value)).await;
+        }
+        // Queued before memory is written, as the remote half of any invalidation is.
+        let announcement = self.announce();
+        self.write_local(values, value, now, terms);
+        // A store that has just failed must not cost the call a second timeout.
+        if let Some(announcement) = announcement.filter(|_| written.is_ok()) {
+            written = announcement.await;
+        }
+        fault.map_or(written, Err)
+    }
+
+    /// Tells other processes that a `refresh` or a `set` has replaced the value.
+    fn announce(&self) -> Option<PendingInvalidation> {
+        // This call may do without the store, where another query for its key does not.
+        let recipients =
+            if self.remote_load.is_some() { Recipients::Processes } else { Recipients::Both };
+        (self.frame.load.refresh > 0).then(|| self.frame.call.invalidate_remote(recipients))?
+    }
+
+    async fn write_remote(&mut self, value: Option<Written<'_>>) -> Result<(), Error> {
+        let call = &self.frame.call;
+        let ticket = call.key.as_ref().zip(self.ticket);
+        let counts =
+            ticket.is_some_and(|(key, ticket)| call.flights(key).counts(key.hash, key, ticket));
+        let Some(remote_load) = self.remote_load.as_mut().filter(|_| counts) else { return Ok(()) };
+        remote_load.write(value).await
+    }
+
+    fn write_local(
+        &mut self,
+        values: &dyn Values,
+        value: &AnyValue,
+        now: Now,
+        terms: Option<Terms>,
+    ) {
+        let entry = terms
+            .and_then(|terms| terms.entry(&self.frame, values, value, self.poll_state.as_ref()));
+        let mut answer = entry.map(|entry| Answer::new(entry, self.frame.load.stamp()));
+        let shared = answer.clone().filter(|_| terms.is_some_and(|terms| !terms.overdue));
+        let entry = answer.as_ref().map(|answer| &answer.entry);
+        let current_at =
+            self.settle(shared.map_or(LoadResult::Private, LoadResult::Value), entry, now);
+
+        let call = &self.frame.call;
+        match (self.purpose, answer.take().zip(call.key.as_ref())) {
+            (Purpose::Call, Some((answer, key))) => {
+                call.reader(key)
+                    .deliver(Found::new(Answer { current_at, ..answer }, Counter::Miss));
+            }
+            (Purpose::Set, Some((answer, key))) => {
+                call.reader(key).remember(Answer { current_at, ..answer });
+            }
+            (Purpose::Call, None) => call.function.stats.count(Counter::Miss),
+            _ => {}
+        }
+    }
+
+    /// Gives the ticket back with a result: see [`store::settle`].
+    fn settle(&mut self, result: LoadResult, entry: Option<&Arc<Entry>>, now: Now) -> Epoch {
+        let (frame, poll_state) = (&self.frame, self.poll_state.as_deref());
+        match self.ticket.take() {
+            Some(ticket) => store::settle(frame, ticket, result, entry, now, self.cost, poll_state),
+            None => frame.load.stamp(),
+        }
+    }
+
+    /// Ends a load whose body returned `error`, and finds the fallback that may cover it. Nothing
+    /// is awaited, because holding an error across an await could cost the caller its `Send`.
+    pub(crate) fn fail<R, T, E>(
+        &mut self,
+        shape: &Shape<R, T, E>,
+        error: &E,
+    ) -> (Verdict, Option<Found>) {
+        let verdict = shape.verdict(error).unwrap_or_else(|cause| {
+            self.frame.call.fault(Phase::Read, cause);
+            Verdict::Withhold
+        });
+        (verdict, self.fail_with(verdict, shape.share(error)))
+    }
+
+    fn fail_with(&mut self, verdict: Verdict, error: Option<Arc<AnyValue>>) -> Option<Found> {
+        self.end_body(verdict != Verdict::Decline);
+        let (call, coverable) = (Arc::clone(&self.frame.call), verdict == Verdict::Cover);
+        if let Some(remote_load) = &mut self.remote_load {
+            remote_load.waive_lease();
+        }
+        let remote_fallback = self.remote_fallback.take().filter(|_| coverable);
+        let failed = if self.frame.load.is_private() {
+            LoadResult::Private
+        } else {
+            LoadResult::Failed { error, coverable, remote_fallback: remote_fallback.clone() }
+        };
+        match verdict {
+            Verdict::Cover | Verdict::Withhold => self.leave(Some(failed)),
+            Verdict::Reject => self.drop_old_value(&call, failed),
+            Verdict::Decline => self.drop_old_value(&call, LoadResult::Private),
+        }
+        let key = call.key.as_ref().filter(|_| coverable && self.purpose == Purpose::Call)?;
+        call.reader(key).fallback(&call.rules, remote_fallback, Counter::Miss)
+    }
+
+    fn drop_old_value(&mut self, call: &Call, result: LoadResult) {
+        let is_stored =
+            self.remote_load.as_ref().is_some_and(|remote_load| remote_load.found_any());
+        if self.announce().is_none() && is_stored {
+            drop(call.invalidate_remote(Recipients::Store));
+        }
+        self.settle(result, None, call.engine.clock.now());
+    }
+
     /// Counts a background load as failed for `cause`, which is nothing that its waiters could use.
     pub(crate) fn abandon(&mut self, cause: Error) -> Error {
         self.end_body(true);
@@ -264,7 +391,7 @@ impl Loading {
 
     /// Gives the ticket back without a result. No `result` sends the waiters back to try again.
     #[inline]
-    pub(super) fn leave(&mut self, result: Option<LoadResult>) {
+    fn leave(&mut self, result: Option<LoadResult>) {
         let Frame { call, load, .. } = &self.frame;
         if let Some((key, ticket)) = call.key.as_ref().zip(self.ticket.take()) {
             let waiters = call.flights(key).leave(key.hash, key, ticket);

@@ -5,7 +5,7 @@ use std::any::TypeId;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Call, Description, Plan, Returns};
+use super::{Call, Plan, Returns};
 use crate::base::error::{Error, catch_panic};
 use crate::engine::Handle;
 use crate::entry::function::Origin;
@@ -55,7 +55,6 @@ pub(crate) fn describe(
     hides_result: bool,
     write_plan: &dyn Fn(&mut Plan),
 ) -> Arc<Call> {
-    let Caller { cache, kind, origin } = caller;
     let mut plan = Plan::EMPTY;
     let planned = catch_panic("an option", || write_plan(&mut plan));
     if planned.is_err() {
@@ -64,13 +63,13 @@ pub(crate) fn describe(
         plan.rules.ttl.get_or_insert_default();
     }
     let bypass = key.as_ref().is_ok_and(|key| key.bypasses());
-    let key =
-        key.and_then(|key| Ok(KeyRef::new(kind, key.words().map_err(Error::Key)?).to_owned()));
+    let key = key
+        .and_then(|key| Ok(KeyRef::new(caller.kind, key.words().map_err(Error::Key)?).to_owned()));
     let fault = key
         .as_ref()
         .err()
         .cloned()
         .or(planned.err())
         .or(hides_result.then_some(Error::UndeclaredResult));
-    Call::new(Description { cache, kind, origin, key: key.ok(), plan, bypass, fault })
+    Call::new(caller, key.ok(), plan, bypass, fault)
 }

@@ -1,20 +1,24 @@
-//! One call that was not a plain hit: what it is, and the steps that it can take.
+//! One call from top to bottom.
+//!
+//! It begins in [`lookup()`], and a fresh [`hit`] ends it. Any other becomes a [`Call`], which
+//! [`run()`] takes through the [`search`], and perhaps to a [`wait`] or to [`Loading`].
 
 mod audit;
 pub(crate) mod background;
-mod entries;
-mod fetch;
+mod draft;
+mod frame;
 mod hit;
 mod loading;
 mod lookup;
-mod publish;
 mod reader;
+mod remote;
 mod run;
 mod search;
 mod shape;
+mod store;
+mod terms;
 mod wait;
 
-use std::any::TypeId;
 use std::collections::BTreeSet;
 use std::fmt::{self, Display};
 use std::sync::Arc;
@@ -24,18 +28,18 @@ use once_cell::sync::OnceCell;
 use parking_lot::Mutex;
 
 pub(crate) use self::audit::Audited;
+pub(crate) use self::frame::Frame;
 #[cfg(feature = "http")]
 pub(crate) use self::hit::{entry_in_context, hit_in_context};
-pub(crate) use self::loading::{Frame, Joined, Loading, Purpose};
+pub(crate) use self::loading::{Joined, Loading, Purpose};
 pub(crate) use self::lookup::{Caller, describe, lookup};
-pub(crate) use self::publish::Verdict;
 pub(crate) use self::reader::Found;
 use self::reader::Reader;
 pub use self::run::run;
-pub(crate) use self::search::store;
+pub(crate) use self::search::set;
 #[cfg(feature = "http")]
 pub(crate) use self::search::{deliver, inspect_remote};
-pub(crate) use self::shape::{Hook, Values};
+pub(crate) use self::shape::{Hook, Values, Verdict};
 pub use self::shape::{Returns, Shape, SharedError};
 use crate::base::error::Error;
 use crate::context::Context;
@@ -43,7 +47,7 @@ use crate::context::transaction;
 use crate::engine::load::{Flights, Load, Role};
 use crate::engine::tier::{PendingInvalidation, Recipients};
 use crate::engine::{Engine, Handle, PendingInvalidations, Target};
-use crate::entry::function::{Function, Origin, Siblings};
+use crate::entry::function::{Function, Siblings};
 use crate::entry::{Entry, Route};
 use crate::invalidation::{Tag, TagKind, TagVersion};
 use crate::key::OwnedKey;
@@ -112,21 +116,15 @@ pub(crate) enum Outcome {
     Stored,
 }
 
-/// What the front ends know of a call.
-pub(crate) struct Description<'a> {
-    pub(crate) cache: Option<&'a Handle>,
-    pub(crate) kind: TypeId,
-    pub(crate) origin: Origin<'a>,
-    pub(crate) key: Option<OwnedKey>,
-    pub(crate) plan: Plan,
-    pub(crate) bypass: bool,
-    /// Makes the call run uncached, and is reported.
-    pub(crate) fault: Option<Error>,
-}
-
 impl Call {
-    pub(crate) fn new(description: Description<'_>) -> Arc<Self> {
-        let Description { cache, kind, origin, key, plan, bypass, fault } = description;
+    /// A `fault` makes the call run uncached, and is reported.
+    fn new(
+        Caller { cache, kind, origin }: Caller<'_>,
+        key: Option<OwnedKey>,
+        plan: Plan,
+        bypass: bool,
+        fault: Option<Error>,
+    ) -> Arc<Self> {
         let Plan { rules, tags, route, limit, closure, is_drawn } = plan;
         let context = Context::current();
         let engine = Arc::clone(&context.cache(cache).engine);

@@ -8,7 +8,8 @@ use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{self, Poll, ready};
 
-use super::search::{Step, deliver, find, uncached};
+use super::search::{deliver, find, uncached};
+use super::wait::Step;
 use crate::base::error::{Error, catch_panic};
 use crate::call::background::{self, Detach, Job, PollJob, Work};
 use crate::call::{Audited, Call, Found, Frame, Loading, Shape};

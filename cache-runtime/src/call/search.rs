@@ -2,20 +2,12 @@
 
 use std::sync::Arc;
 
-use super::wait::{Received, Waiter};
+use super::wait::{Step, Waiter};
 use super::{Call, Found, Frame, Joined, Loading, Outcome, Purpose, Values};
 use crate::base::error::Error;
 use crate::engine::load::Role;
 use crate::entry::AnyValue;
 use crate::key::OwnedKey;
-
-/// What is left to do once the cache has been searched.
-pub(super) enum Step {
-    Answer(Found),
-    Error(Arc<AnyValue>),
-    Load(Loading),
-    Uncached,
-}
 
 pub(super) async fn find(call: &Arc<Call>, values: &dyn Values, can_detach: bool) -> Step {
     let probe = call.context.probe.as_deref();
@@ -55,11 +47,8 @@ pub(super) async fn find(call: &Arc<Call>, values: &dyn Values, can_detach: bool
                 {
                     return Step::Answer(found);
                 }
-                match Box::pin(waiter.wait(call, key, leader, waiting)).await {
-                    Some(Received::Value(found)) => return Step::Answer(found),
-                    Some(Received::Error(error)) => return Step::Error(error),
-                    Some(Received::Deadlock) => return Step::Uncached,
-                    None => {}
+                if let Some(step) = Box::pin(waiter.wait(call, key, leader, waiting)).await {
+                    return step;
                 }
             }
         }
@@ -91,7 +80,7 @@ pub(super) async fn uncached(call: &Arc<Call>) -> Frame {
 }
 
 /// Stores `value` as the result of a load that began just now, and so wins over those in flight.
-pub(crate) async fn store(call: &Call, values: &dyn Values, value: &AnyValue) -> Result<(), Error> {
+pub(crate) async fn set(call: &Call, values: &dyn Values, value: &AnyValue) -> Result<(), Error> {
     if let Some(probe) = &call.context.probe {
         return probe.stop(None).await;
     }

@@ -6,7 +6,6 @@ use std::convert::Infallible;
 use std::sync::Arc;
 
 use super::hit::hit;
-use super::publish::Verdict;
 use crate::base::error::{Error, catch_panic};
 use crate::engine::Handle;
 use crate::engine::tier::Codec;
@@ -196,6 +195,19 @@ impl<T: 'static> Values for ValueRules<T> {
             self.comparer.are_same(one.downcast_ref()?, other.downcast_ref()?)
         })
     }
+}
+
+/// What an `Err` means for the key's old value.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Verdict {
+    /// The old value stays, and may answer as a fallback.
+    Cover,
+    /// The error is the truth, so the old value goes.
+    Reject,
+    /// The error stays with its caller, and the old value stays unused.
+    Withhold,
+    /// The load worked, but its result cannot be kept. The old value goes.
+    Decline,
 }
 
 /// Hands copies of an error to those who waited for it.

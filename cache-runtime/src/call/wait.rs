@@ -17,12 +17,13 @@ use crate::stats::Counter;
 /// After this many setbacks a caller stops waiting for others: two errors, or four panics.
 const PATIENCE: u8 = 4;
 
-/// What waiting has brought.
-pub(super) enum Received {
-    Value(Found),
+/// What is left to do once the cache has been searched.
+pub(super) enum Step {
+    Answer(Found),
+    /// That of another caller's load.
     Error(Arc<AnyValue>),
-    /// The load is itself waiting for one of the bodies around this call.
-    Deadlock,
+    Load(Loading),
+    Uncached,
 }
 
 /// What one caller has been through.
@@ -60,10 +61,11 @@ impl Waiter {
         key: &OwnedKey,
         leader: Arc<Load>,
         mut waiting: Waiting<(Arc<Load>, LoadResult)>,
-    ) -> Option<Received> {
+    ) -> Option<Step> {
         let awaiting = call.context.load.as_ref().map(|parent| Awaiting::new(parent, &leader));
         if awaiting.as_ref().is_some_and(Awaiting::is_circular) {
-            return Some(Received::Deadlock);
+            // The load is itself waiting for one of the bodies around this call.
+            return Some(Step::Uncached);
         }
         let patience = async {
             timeout(sleep(call.rules.max_wait), blocks_on_our_permit(call, &leader)).await;
@@ -82,7 +84,7 @@ impl Waiter {
         let began_later = load.stamp() >= self.began;
         match result {
             LoadResult::Value(answer) => (began_later || (load.holds() && answer.holds(key.hash)))
-                .then(|| Received::Value(Found::new(answer, Counter::Wait))),
+                .then(|| Step::Answer(Found::new(answer, Counter::Wait))),
             LoadResult::Failed { error, coverable, remote_fallback } => {
                 if !began_later && !load.holds() {
                     return None;
@@ -93,11 +95,7 @@ impl Waiter {
                 }
                 let fallback =
                     || call.reader(key).fallback(&call.rules, remote_fallback, Counter::FailedWait);
-                coverable
-                    .then(fallback)
-                    .flatten()
-                    .map(Received::Value)
-                    .or(error.map(Received::Error))
+                coverable.then(fallback).flatten().map(Step::Answer).or(error.map(Step::Error))
             }
             LoadResult::Private => {
                 self.setbacks = PATIENCE;

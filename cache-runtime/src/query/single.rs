@@ -140,7 +140,7 @@ impl<M, V, E> Query<M, V, E> {
         let (Policy { settings, value: options, .. }, subject) = (self.policy, self.subject);
         let shape = typed::shape(Returns::plain(), options, AnyError);
         let call = subject.request(&settings).describe::<Queries, T>()?;
-        call::store(&call, &shape.values, &value).await
+        call::set(&call, &shape.values, &value).await
     }
 
     /// Drops the key's values, of whatever type, from every tier.
