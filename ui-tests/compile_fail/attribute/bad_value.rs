@@ -50,6 +50,11 @@ async fn find_9(id: u64) -> Result<u64, ()> {
     Ok(id)
 }
 
+#[cached_query(ttl = "1m", max_entries = 0)]
+async fn find_10(id: u64) -> Result<u64, ()> {
+    Ok(id)
+}
+
 struct Repo;
 
 impl Repo {

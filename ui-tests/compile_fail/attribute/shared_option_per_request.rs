@@ -25,4 +25,19 @@ async fn find_4(id: u64) -> Result<u64, ()> {
     Ok(id)
 }
 
+#[cached_query(idle = "10m")]
+async fn find_5(id: u64) -> Result<u64, ()> {
+    Ok(id)
+}
+
+#[cached_query(max_entries = 100)]
+async fn find_6(id: u64) -> Result<u64, ()> {
+    Ok(id)
+}
+
+#[cached_query(inherit_ttl)]
+async fn find_7(id: u64) -> Result<u64, ()> {
+    Ok(id)
+}
+
 fn main() {}
