@@ -191,12 +191,16 @@ impl Clock {
     }
 
     pub(crate) fn now(&self) -> Now {
+        self.at(tokio::time::Instant::now())
+    }
+
+    /// [`Self::now`], for a caller that has just read `instant` from tokio's clock.
+    pub(crate) fn at(&self, instant: tokio::time::Instant) -> Now {
         if let Some(now) = &self.injected {
             // A clock that panics is past every deadline, so nothing is served or stored by it.
             let time = catch_panic("the clock", || now()).map_or(Time::NEVER, Time::of);
             return Now { time, timeline: Timeline::Injected };
         }
-        let instant = tokio::time::Instant::now();
         let time = Time::of(instant.into_std());
         // A debug build is where `tokio::time::pause()` may come after the entry was written.
         let on_its_own = cfg!(debug_assertions) || runs_apart(instant, time);

@@ -64,7 +64,7 @@ impl Audited {
     pub(crate) async fn judge(&mut self, values: &dyn Values) {
         let Some(truth) = self.truth.take() else { return };
         let (call, entry) = (&self.frame.call, &self.answer.entry);
-        self.frame.load.end();
+        self.frame.end();
         // What `cache_if` refuses is a failure that the type has no other way to tell.
         let are_same = values.keeps(&*truth).and_then(|is_kept| {
             if is_kept { values.are_same(&entry.value, &*truth) } else { Ok(None) }

@@ -57,6 +57,16 @@ impl Frame {
         queues
     }
 
+    /// Ends the load, and gives its permit back.
+    #[inline]
+    pub(super) fn end(&self) {
+        self.load.end();
+        if self.call.limit.is_some() {
+            let permit = self.load.notes.lock().permit.take();
+            drop(permit);
+        }
+    }
+
     pub(crate) fn context(&self) -> Context {
         Context { load: Some(Arc::clone(&self.load)), ..self.call.context.clone() }
     }
@@ -68,6 +78,6 @@ impl Frame {
 
 impl Drop for Frame {
     fn drop(&mut self) {
-        self.load.end();
+        self.end();
     }
 }

@@ -215,11 +215,12 @@ impl Loading {
         self.began = Some(Instant::now());
     }
 
-    fn end_body(&mut self, failed: bool) {
-        self.frame.load.end();
-        let Some(began) = self.began.take() else { return };
+    /// Returns when it ended, if it was running.
+    fn end_body(&mut self, failed: bool) -> Option<Instant> {
+        self.frame.end();
+        let (began, ended) = (self.began.take()?, Instant::now());
         let stats = &self.frame.call.function.stats;
-        self.cost = began.elapsed();
+        self.cost = ended - began;
         stats.count_load(self.cost);
         if failed {
             stats.count(if self.purpose.is_background() {
@@ -228,6 +229,7 @@ impl Loading {
                 Counter::Failed
             });
         }
+        Some(ended)
     }
 
     /// Supersedes the key's old value in every tier. An error has been reported already.
@@ -236,8 +238,8 @@ impl Loading {
         values: &dyn Values,
         value: &AnyValue,
     ) -> Result<(), Error> {
-        self.end_body(false);
-        let now = self.frame.call.engine.clock.now();
+        let ended = self.end_body(false).unwrap_or_else(Instant::now);
+        let now = self.frame.call.engine.clock.at(ended);
         let terms = Terms::of(&self.frame, values, value, now);
         let limit = self.frame.call.engine.entry_limit();
         let fault = match &terms {
@@ -252,9 +254,8 @@ impl Loading {
             self.frame.call.fault(Phase::Write, cause.clone());
         }
         let terms = terms.unwrap_or(None);
-        if terms.as_ref().is_some_and(|it| it.lifetime.is_some()) && self.frame.load.holds() {
-            self.frame.call.outcome.get_or_init(|| Outcome::Stored);
-        }
+        let is_stored = || terms.is_some_and(|it| it.lifetime.is_some()) && self.frame.load.holds();
+        self.frame.call.note_outcome(|| is_stored().then_some(Outcome::Stored));
         // The store comes first. Until it has the value, new callers still wait for this load,
         // which matters when memory keeps no copy.
         let mut written = Ok(());

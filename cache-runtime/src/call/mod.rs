@@ -26,6 +26,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use once_cell::sync::OnceCell;
 use parking_lot::Mutex;
+use smallvec::SmallVec;
 
 pub(crate) use self::audit::Audited;
 pub(crate) use self::frame::Frame;
@@ -61,7 +62,7 @@ use crate::stats::{Counter, Phase};
 #[derive(Debug)]
 pub struct Plan {
     pub rules: Rules,
-    pub(crate) tags: Vec<Tag>,
+    pub(crate) tags: SmallVec<[Tag; 2]>,
     pub(crate) route: Option<Arc<Route>>,
     pub(crate) limit: Option<Arc<Limit>>,
     /// Tells the quotas of memoized closures apart. Zero for all other calls.
@@ -74,7 +75,7 @@ pub struct Plan {
 impl Plan {
     pub(crate) const EMPTY: Self = Self {
         rules: Rules::DEFAULT,
-        tags: Vec::new(),
+        tags: SmallVec::new_const(),
         route: None,
         limit: None,
         closure: 0,
@@ -100,7 +101,7 @@ pub struct Call {
     is_bypassed: bool,
     is_drawn: bool,
     /// What the options declare, and the address if there is one.
-    versions: Vec<TagVersion>,
+    versions: SmallVec<[TagVersion; 2]>,
     route: Option<Arc<Route>>,
     limit: Option<Arc<Limit>>,
     quota: Option<Arc<Quota<Entry>>>,
@@ -310,6 +311,14 @@ impl Call {
             parent.inherit(&self.function, &self.versions);
         }
         Arc::new(load)
+    }
+
+    /// Only the response layer asks for it.
+    #[inline]
+    fn note_outcome(&self, outcome: impl FnOnce() -> Option<Outcome>) {
+        if let Some(outcome) = self.route.as_ref().and_then(|_| outcome()) {
+            self.outcome.get_or_init(|| outcome);
+        }
     }
 
     pub(crate) fn fault(&self, phase: Phase, cause: Error) {

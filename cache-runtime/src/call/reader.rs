@@ -66,7 +66,11 @@ impl Reader<'_> {
 
     /// A fresh entry or, if the caller can have it refreshed, a stale one.
     #[inline]
-    pub(crate) fn in_memory(&self, rules: &Rules, may_be_stale: bool) -> Option<Found> {
+    pub(crate) fn in_memory(
+        &self,
+        rules: &Rules,
+        may_be_stale: impl Fn() -> bool,
+    ) -> Option<Found> {
         let answer = self.entry().filter(|answer| self.engine.is_trusted(&answer.entry.meta))?;
         let meta = &answer.entry.meta;
         let time = meta.time(self.engine.clock.now());
@@ -76,7 +80,7 @@ impl Reader<'_> {
         let late = time.since(meta.fresh_until());
         let is_fallback = late >= rules.swr;
         let how = if is_fallback { Counter::FallbackFirst } else { Counter::Stale };
-        (time < meta.keep_until() && late < rules.stale_window() && may_be_stale)
+        (time < meta.keep_until() && late < rules.stale_window() && may_be_stale())
             .then(|| Found { is_stale: true, ..Found::new(Answer { is_fallback, ..answer }, how) })
     }
 

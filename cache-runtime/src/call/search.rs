@@ -17,7 +17,7 @@ pub(super) async fn find(call: &Arc<Call>, values: &dyn Values, can_detach: bool
     let Some(key) = call.cached_key() else { return Step::Uncached };
     // What is loaded before other processes can be heard is dropped once they can.
     call.engine.connected().await;
-    let may_be_stale = probe.is_some() || (can_detach && call.engine.tasks.can_spawn());
+    let may_be_stale = || probe.is_some() || (can_detach && call.engine.tasks.can_spawn());
 
     let mut waiter = Waiter::new(call);
     let mut loading = loop {
@@ -41,8 +41,8 @@ pub(super) async fn find(call: &Arc<Call>, values: &dyn Values, can_detach: bool
             Joined::Wait { leader, waiting } => {
                 // A refresh is not waited for while the store has the stale value that memory lacks.
                 if leader.role == Role::Background
-                    && may_be_stale
                     && call.engine.tier.is_some()
+                    && may_be_stale()
                     && let Some(found) = Box::pin(peek_remote(call, key, values)).await
                 {
                     return Step::Answer(found);
@@ -54,6 +54,7 @@ pub(super) async fn find(call: &Arc<Call>, values: &dyn Values, can_detach: bool
         }
     };
     // 4. The remote store, and else 5. the body.
+    let may_be_stale = call.engine.tier.is_some() && may_be_stale();
     loading.prepare(values, may_be_stale).await.map_or_else(|| Step::Load(loading), Step::Answer)
 }
 
@@ -100,7 +101,7 @@ pub(crate) async fn set(call: &Call, values: &dyn Values, value: &AnyValue) -> R
 
 #[inline]
 pub(crate) fn deliver(call: &Call, found: Found) {
-    call.outcome.get_or_init(|| Outcome::Answered { how: found.how, is_stale: found.is_stale });
+    call.note_outcome(|| Some(Outcome::Answered { how: found.how, is_stale: found.is_stale }));
     if let Some(key) = &call.key {
         call.reader(key).deliver(found);
     }

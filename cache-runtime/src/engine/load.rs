@@ -1,6 +1,6 @@
 //! One run of a body, as seen by the calls nested in it and by those who wait for it.
 
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::Ordering::{Release, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -100,14 +100,9 @@ impl Load {
         self.ended.load(SeqCst)
     }
 
-    /// Gives the permit back.
     #[inline]
     pub(crate) fn end(&self) {
-        if !self.has_ended() {
-            self.ended.store(true, SeqCst);
-            let permit = self.notes.lock().permit.take();
-            drop(permit);
-        }
+        self.ended.store(true, Release);
     }
 
     /// This load and those around it, as far as they are still running.

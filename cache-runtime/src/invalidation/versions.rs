@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use ahash::HashMap;
+use smallvec::SmallVec;
 
 use super::{Epoch, Record, Tag, TagKind};
 
@@ -57,7 +58,7 @@ impl TagVersion {
 /// A set of tags that stops growing at the limit.
 #[derive(Default)]
 pub(crate) struct TagSet {
-    list: Vec<TagVersion>,
+    list: SmallVec<[TagVersion; 2]>,
     /// Positions by the record's address.
     index: Option<Box<HashMap<usize, usize>>>,
     tags: usize,

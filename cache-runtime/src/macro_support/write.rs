@@ -56,7 +56,7 @@ impl Write {
         if let Err(cause) = catch_panic("a tag", || write_tags(&mut plan)) {
             // There is no telling what the write covers.
             engine.recorder.fault(None, Phase::Invalidate, cause);
-            plan.tags = vec![Tag::all()];
+            plan.tags = smallvec::smallvec![Tag::all()];
         }
         let prefixes = prefixes.iter().map(|&prefix| Tag::new(TagKind::Prefix, prefix));
         let open = begin_transaction(&mut context);

@@ -160,7 +160,8 @@ impl<E: StoredEntry> Memory<E> {
         displaced.replaced = shard.remove(hash, is_it).map(|removed| self.release(removed));
         let Some(insertion) = decide() else { return };
         // Room is made first, so that the budget holds at every moment.
-        while !self.reserve(insertion.entry.weight()) {
+        let weight = insertion.entry.weight();
+        while !self.reserve(weight) {
             let victim = if 2 * shard.len() * self.shards.len() > self.len() {
                 shard.evict()
             } else {
@@ -170,8 +171,13 @@ impl<E: StoredEntry> Memory<E> {
                 victim
             };
             let Some(victim) = victim else { return insertion.entry.on_removal() };
+            let has_room = self.take_over(&victim, weight);
+            let victim = if has_room { victim } else { self.release(victim) };
             let (first, more) = &mut displaced.evicted;
-            more.extend(first.replace(self.release(victim).entry));
+            more.extend(first.replace(victim.entry));
+            if has_room {
+                break;
+            }
         }
         shard.insert(hash, insertion, displaced.replaced.as_ref().map(|removed| removed.rank));
     }
@@ -189,6 +195,14 @@ impl<E: StoredEntry> Memory<E> {
             self.usage.entries.fetch_sub(1, Relaxed);
         }
         fits
+    }
+
+    /// Releases `victim` and reserves `weight` in one step, or does neither.
+    fn take_over(&self, victim: &Removed<E>, weight: usize) -> bool {
+        let within = |used: usize| {
+            (used - victim.entry.weight()).checked_add(weight).filter(|&it| it <= self.budget.bytes)
+        };
+        !victim.was_fallback_only && self.usage.bytes.fetch_update(Relaxed, Relaxed, within).is_ok()
     }
 
     fn release(&self, removed: Removed<E>) -> Removed<E> {
