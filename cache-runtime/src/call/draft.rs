@@ -11,7 +11,7 @@ use crate::engine::DEFAULT_MAX_BYTES;
 use crate::engine::load::{Load, Role};
 use crate::entry::function::Windows;
 use crate::entry::{AnyValue, Extra, Meta, NewMeta, PollState};
-use crate::invalidation::TagVersion;
+use crate::invalidation::{TagVersion, TagVersions};
 use crate::memory::{BYTES_PER_ENTRY, Membership, Scale, Unseen};
 use crate::stats::Phase;
 
@@ -30,7 +30,7 @@ pub(super) struct Draft {
     pub(super) ends_by: Time,
     /// Whether `local_ttl` applies. It does not to a fallback from the store, which memory never has.
     pub(super) is_for_memory: bool,
-    pub(super) versions: Vec<TagVersion>,
+    pub(super) versions: TagVersions,
     pub(super) weight: usize,
     pub(super) overdue: bool,
     pub(super) provisional: bool,

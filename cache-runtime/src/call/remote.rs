@@ -9,6 +9,7 @@ use crate::base::error::Error;
 use crate::engine::load::Answer;
 use crate::engine::tier::{Codec, Fetched, ReadRequest};
 use crate::entry::PollState;
+use crate::invalidation::TagVersions;
 use crate::stats::Phase;
 
 /// `None` if the call does without the store.
@@ -66,7 +67,8 @@ pub(super) fn adopt(
 ) -> Result<Answer, Error> {
     let Frame { call, load, .. } = frame;
     let Fetched { value, versions, now, loaded_at, fresh_until, keep_until } = copy;
-    let versions = versions.unwrap_or_else(|| load.notes.lock().versions.as_slice().to_vec());
+    let declared = || TagVersions::from(load.notes.lock().versions.as_slice());
+    let versions = versions.map_or_else(declared, |it| it.as_slice().into());
     let draft = Draft {
         now,
         loaded_at,

@@ -81,7 +81,7 @@ impl Terms {
             // A value without a lifetime of its own passes on the ends of those that it used.
             ends_by: lifetime.map_or(ends_by, |_| fresh_until),
             is_for_memory: true,
-            versions: frame.load.notes.lock().versions.as_slice().to_vec(),
+            versions: frame.load.notes.lock().versions.as_slice().into(),
             weight,
             overdue,
             provisional,

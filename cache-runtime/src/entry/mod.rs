@@ -19,7 +19,7 @@ use triomphe::ThinArc;
 use crate::base::clock::{self, AtomicTime, Clock, Now, Time, Timeline};
 use crate::base::sync::AtomicU64;
 use crate::entry::function::{Function, Windows};
-use crate::invalidation::{Epoch, Epochs, Tag, TagKind, TagVersion};
+use crate::invalidation::{Epoch, Epochs, Tag, TagKind, TagVersion, TagVersions};
 use crate::key::KeyRef;
 use crate::memory::{Flags, Member, Membership, Place, StoredEntry};
 
@@ -53,7 +53,7 @@ pub(crate) struct Meta {
 }
 
 struct Details {
-    versions: Box<[TagVersion]>,
+    versions: TagVersions,
     extra: Option<Box<Extra>>,
 }
 
@@ -106,7 +106,7 @@ pub(crate) struct NewMeta<'a> {
     pub(crate) fresh_until: Time,
     pub(crate) weight: usize,
     pub(crate) is_cheap_to_clone: bool,
-    pub(crate) versions: Vec<TagVersion>,
+    pub(crate) versions: TagVersions,
     pub(crate) extra: Extra,
 }
 
@@ -135,9 +135,8 @@ impl Meta {
             .with(Flags::NOTES_READS, extra.poll_state.is_some() || extra.idle.is_some());
         let extra = (!extra.is_usual(&function, fresh_until)).then(|| Box::new(extra));
         let (word, words) = if let [word] = words { (*word, &[][..]) } else { (0, words) };
-        let details = (extra.is_some() || !versions.is_empty() || !words.is_empty()).then(|| {
-            ThinArc::from_header_and_slice(Details { versions: versions.into(), extra }, words)
-        });
+        let details = (extra.is_some() || !versions.is_empty() || !words.is_empty())
+            .then(|| ThinArc::from_header_and_slice(Details { versions, extra }, words));
         Self {
             loaded_at,
             details,

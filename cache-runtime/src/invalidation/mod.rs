@@ -17,7 +17,7 @@ use crossbeam_utils::CachePadded;
 use hashbrown::HashTable;
 
 use self::recent::Recent;
-pub(crate) use self::versions::{TagSet, TagVersion};
+pub(crate) use self::versions::{TagSet, TagVersion, TagVersions};
 use crate::base::clock::Deadline;
 use crate::base::sync::{AtomicU64, Mutex};
 use crate::key::HASHER;

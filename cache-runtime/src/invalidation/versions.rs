@@ -55,6 +55,9 @@ impl TagVersion {
     }
 }
 
+/// The tags of an entry, which most often has one of its own.
+pub(crate) type TagVersions = SmallVec<[TagVersion; 1]>;
+
 /// A set of tags that stops growing at the limit.
 #[derive(Default)]
 pub(crate) struct TagSet {
