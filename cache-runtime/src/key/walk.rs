@@ -1,6 +1,6 @@
 //! A serde `Serializer` that reports every token of a value to a [`Sink`].
 //!
-//! Nothing is left out that could tell two values apart: each token has a tag, each name is
+//! Nothing is left out that could tell two values apart: each token has a kind, each name is
 //! given, and each collection is closed. A format that relies on the reader knowing the type
 //! would not do: under `skip_serializing_if`, `{min: 5}` and `{max: 5}` would look alike.
 
@@ -16,7 +16,7 @@ type Done = Result<(), KeyError>;
 
 /// The numbers are part of the stored format.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Tag {
+pub(super) enum Token {
     Bool = 1,
     I8 = 2,
     I16 = 3,
@@ -52,9 +52,9 @@ pub(super) trait Sink {
     /// Whether every map is taken as unordered, and not only the hash maps.
     const SORTS_ALL_MAPS: bool = false;
 
-    fn version(&mut self, tag: Tag) -> Done;
-    fn number(&mut self, tag: Tag, bits: u64) -> Done;
-    fn text(&mut self, tag: Tag, bytes: &[u8]) -> Done;
+    fn mark(&mut self, token: Token) -> Done;
+    fn number(&mut self, token: Token, bits: u64) -> Done;
+    fn text(&mut self, token: Token, bytes: &[u8]) -> Done;
     /// Where the next element of an unordered collection starts.
     fn position(&mut self) -> usize;
     /// Puts the elements that start at `starts` into a canonical order.
@@ -97,38 +97,38 @@ impl<S: Sink> Walk<S> {
     }
 
     #[inline]
-    fn open(&mut self, tag: Tag) -> Result<Compound<'_, S>, KeyError> {
+    fn open(&mut self, token: Token) -> Result<Compound<'_, S>, KeyError> {
         self.depth += 1;
         if self.depth > S::MAX_DEPTH {
             return Err(KeyError::TooDeep);
         }
-        self.sink.version(tag)?;
+        self.sink.mark(token)?;
         Ok(Compound { walk: self, starts: None })
     }
 
     fn open_unless_ordered(
         &mut self,
-        tag: Tag,
+        token: Token,
         ordered: bool,
     ) -> Result<Compound<'_, S>, KeyError> {
-        Ok(Compound { starts: (!ordered).then(Vec::new), ..self.open(tag)? })
+        Ok(Compound { starts: (!ordered).then(Vec::new), ..self.open(token)? })
     }
 
     #[inline]
     fn name(&mut self, name: &str) -> Done {
-        self.sink.text(Tag::TypeName, name.as_bytes())
+        self.sink.text(Token::TypeName, name.as_bytes())
     }
 
     #[inline]
     fn variant(&mut self, name: &str, index: u32, variant: &str) -> Done {
         self.name(name)?;
-        self.sink.number(Tag::VariantIndex, index.into())?;
-        self.sink.text(Tag::VariantName, variant.as_bytes())
+        self.sink.number(Token::VariantIndex, index.into())?;
+        self.sink.text(Token::VariantName, variant.as_bytes())
     }
 
     #[inline]
     fn newtype<T: Serialize + ?Sized>(&mut self, value: &T) -> Done {
-        let mut tuple = self.open(Tag::Tuple)?;
+        let mut tuple = self.open(Token::Tuple)?;
         tuple.element(value)?;
         tuple.close()
     }
@@ -141,10 +141,10 @@ fn is_hashed<C>() -> bool {
 }
 
 macro_rules! numbers {
-    ($($method:ident($value:ident: $type:ty) => $tag:ident, $bits:expr;)*) => {$(
+    ($($method:ident($value:ident: $type:ty) => $token:ident, $bits:expr;)*) => {$(
         #[inline]
         fn $method(self, $value: $type) -> Done {
-            self.sink.number(Tag::$tag, u64::from($bits))
+            self.sink.number(Token::$token, u64::from($bits))
         }
     )*};
 }
@@ -176,16 +176,16 @@ impl<'a, S: Sink> ser::Serializer for &'a mut Walk<S> {
     }
 
     fn serialize_i128(self, value: i128) -> Done {
-        self.sink.text(Tag::I128, &value.to_le_bytes())
+        self.sink.text(Token::I128, &value.to_le_bytes())
     }
 
     fn serialize_u128(self, value: u128) -> Done {
-        self.sink.text(Tag::U128, &value.to_le_bytes())
+        self.sink.text(Token::U128, &value.to_le_bytes())
     }
 
     #[inline]
     fn serialize_str(self, value: &str) -> Done {
-        self.sink.text(Tag::Str, value.as_bytes())
+        self.sink.text(Token::Str, value.as_bytes())
     }
 
     /// Timestamps and decimals come this way, and serde's default would allocate for them.
@@ -194,19 +194,19 @@ impl<'a, S: Sink> ser::Serializer for &'a mut Walk<S> {
         let mut rest = &mut buffer[..];
         if write!(rest, "{value}").is_ok() {
             let unused = rest.len();
-            return self.sink.text(Tag::Str, &buffer[..buffer.len() - unused]);
+            return self.sink.text(Token::Str, &buffer[..buffer.len() - unused]);
         }
         self.serialize_str(&value.to_string())
     }
 
     #[inline]
     fn serialize_bytes(self, value: &[u8]) -> Done {
-        self.sink.text(Tag::Bytes, value)
+        self.sink.text(Token::Bytes, value)
     }
 
     #[inline]
     fn serialize_none(self) -> Done {
-        self.sink.version(Tag::None)
+        self.sink.mark(Token::None)
     }
 
     #[inline]
@@ -215,7 +215,7 @@ impl<'a, S: Sink> ser::Serializer for &'a mut Walk<S> {
         if self.options > 2 * S::MAX_DEPTH {
             return Err(KeyError::TooDeep);
         }
-        self.sink.version(Tag::Some)?;
+        self.sink.mark(Token::Some)?;
         self.child(value)?;
         self.options -= 1;
         Ok(())
@@ -223,7 +223,7 @@ impl<'a, S: Sink> ser::Serializer for &'a mut Walk<S> {
 
     #[inline]
     fn serialize_unit(self) -> Done {
-        self.sink.version(Tag::Unit)
+        self.sink.mark(Token::Unit)
     }
 
     fn serialize_unit_struct(self, name: &'static str) -> Done {
@@ -258,18 +258,18 @@ impl<'a, S: Sink> ser::Serializer for &'a mut Walk<S> {
     }
 
     fn serialize_seq(self, _: Option<usize>) -> Result<Compound<'a, S>, KeyError> {
-        self.open(Tag::Seq)
+        self.open(Token::Seq)
     }
 
     fn collect_seq<C: IntoIterator<Item: Serialize>>(self, items: C) -> Done {
-        let mut seq = self.open_unless_ordered(Tag::Seq, !is_hashed::<C>())?;
+        let mut seq = self.open_unless_ordered(Token::Seq, !is_hashed::<C>())?;
         items.into_iter().try_for_each(|item| seq.element(&item))?;
         seq.close()
     }
 
     #[inline]
     fn serialize_tuple(self, _: usize) -> Result<Compound<'a, S>, KeyError> {
-        self.open(Tag::Tuple)
+        self.open(Token::Tuple)
     }
 
     fn serialize_tuple_struct(
@@ -278,7 +278,7 @@ impl<'a, S: Sink> ser::Serializer for &'a mut Walk<S> {
         _: usize,
     ) -> Result<Compound<'a, S>, KeyError> {
         self.name(name)?;
-        self.open(Tag::Tuple)
+        self.open(Token::Tuple)
     }
 
     fn serialize_tuple_variant(
@@ -289,11 +289,11 @@ impl<'a, S: Sink> ser::Serializer for &'a mut Walk<S> {
         _: usize,
     ) -> Result<Compound<'a, S>, KeyError> {
         self.variant(name, index, variant)?;
-        self.open(Tag::Tuple)
+        self.open(Token::Tuple)
     }
 
     fn serialize_map(self, _: Option<usize>) -> Result<Compound<'a, S>, KeyError> {
-        self.open_unless_ordered(Tag::Map, !S::SORTS_ALL_MAPS)
+        self.open_unless_ordered(Token::Map, !S::SORTS_ALL_MAPS)
     }
 
     fn collect_map<K: Serialize, V: Serialize, C: IntoIterator<Item = (K, V)>>(
@@ -301,7 +301,7 @@ impl<'a, S: Sink> ser::Serializer for &'a mut Walk<S> {
         pairs: C,
     ) -> Done {
         let ordered = !S::SORTS_ALL_MAPS && !is_hashed::<C>();
-        let mut map = self.open_unless_ordered(Tag::Map, ordered)?;
+        let mut map = self.open_unless_ordered(Token::Map, ordered)?;
         for (key, value) in pairs {
             map.element(&key)?;
             map.walk.child(&value)?;
@@ -312,7 +312,7 @@ impl<'a, S: Sink> ser::Serializer for &'a mut Walk<S> {
     #[inline]
     fn serialize_struct(self, name: &'static str, _: usize) -> Result<Compound<'a, S>, KeyError> {
         self.name(name)?;
-        self.open(Tag::Struct)
+        self.open(Token::Struct)
     }
 
     fn serialize_struct_variant(
@@ -323,7 +323,7 @@ impl<'a, S: Sink> ser::Serializer for &'a mut Walk<S> {
         _: usize,
     ) -> Result<Compound<'a, S>, KeyError> {
         self.variant(name, index, variant)?;
-        self.open(Tag::Struct)
+        self.open(Token::Struct)
     }
 
     fn is_human_readable(&self) -> bool {
@@ -348,7 +348,7 @@ impl<S: Sink> Compound<'_, S> {
 
     #[inline]
     fn field<T: Serialize + ?Sized>(&mut self, name: &str, value: &T) -> Done {
-        self.walk.sink.text(Tag::FieldName, name.as_bytes())?;
+        self.walk.sink.text(Token::FieldName, name.as_bytes())?;
         self.walk.child(value)
     }
 
@@ -358,7 +358,7 @@ impl<S: Sink> Compound<'_, S> {
             self.walk.sink.sort(starts);
         }
         self.walk.depth -= 1;
-        self.walk.sink.version(Tag::End)
+        self.walk.sink.mark(Token::End)
     }
 }
 

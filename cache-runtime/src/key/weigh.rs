@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use super::walk::{Sink, Tag, Walk};
+use super::walk::{Sink, Token, Walk};
 use crate::base::error::KeyError;
 
 /// The bytes that `value` takes in a compact binary format: numbers at their full width, and
@@ -21,21 +21,21 @@ struct Size(usize);
 impl Size {
     #[expect(clippy::unnecessary_wraps, reason = "the tail of each method of `Sink`")]
     #[inline]
-    fn add(&mut self, tag: Tag, text: usize) -> Result<(), KeyError> {
-        let bytes = match tag {
-            Tag::Bool | Tag::I8 | Tag::U8 | Tag::None | Tag::Some => 1,
-            Tag::I16 | Tag::U16 => 2,
-            Tag::I32 | Tag::U32 | Tag::F32 | Tag::Char | Tag::VariantIndex => 4,
-            Tag::I64 | Tag::U64 | Tag::F64 | Tag::Seq | Tag::Map => 8,
-            Tag::I128 | Tag::U128 => 16,
-            Tag::Str | Tag::Bytes => 8 + text,
-            Tag::Unit
-            | Tag::Tuple
-            | Tag::Struct
-            | Tag::End
-            | Tag::TypeName
-            | Tag::FieldName
-            | Tag::VariantName => 0,
+    fn add(&mut self, token: Token, text: usize) -> Result<(), KeyError> {
+        let bytes = match token {
+            Token::Bool | Token::I8 | Token::U8 | Token::None | Token::Some => 1,
+            Token::I16 | Token::U16 => 2,
+            Token::I32 | Token::U32 | Token::F32 | Token::Char | Token::VariantIndex => 4,
+            Token::I64 | Token::U64 | Token::F64 | Token::Seq | Token::Map => 8,
+            Token::I128 | Token::U128 => 16,
+            Token::Str | Token::Bytes => 8 + text,
+            Token::Unit
+            | Token::Tuple
+            | Token::Struct
+            | Token::End
+            | Token::TypeName
+            | Token::FieldName
+            | Token::VariantName => 0,
         };
         self.0 = self.0.saturating_add(bytes);
         Ok(())
@@ -46,18 +46,18 @@ impl Sink for Size {
     const MAX_DEPTH: u32 = 256;
 
     #[inline]
-    fn version(&mut self, tag: Tag) -> Result<(), KeyError> {
-        self.add(tag, 0)
+    fn mark(&mut self, token: Token) -> Result<(), KeyError> {
+        self.add(token, 0)
     }
 
     #[inline]
-    fn number(&mut self, tag: Tag, _: u64) -> Result<(), KeyError> {
-        self.add(tag, 0)
+    fn number(&mut self, token: Token, _: u64) -> Result<(), KeyError> {
+        self.add(token, 0)
     }
 
     #[inline]
-    fn text(&mut self, tag: Tag, bytes: &[u8]) -> Result<(), KeyError> {
-        self.add(tag, bytes.len())
+    fn text(&mut self, token: Token, bytes: &[u8]) -> Result<(), KeyError> {
+        self.add(token, bytes.len())
     }
 
     fn position(&mut self) -> usize {

@@ -1,14 +1,14 @@
 //! The canonical encoding: tokens as 64-bit words, the same on every platform.
 //!
-//! A token starts with a word whose low byte is its tag. The other seven bytes hold a number that
+//! A token starts with a word whose low byte is its kind. The other seven bytes hold a number that
 //! fits them, the length of the text that follows, or up to six `u8`s and their count.
 
 use arrayvec::ArrayVec;
 
-use super::walk::{Sink, Tag};
+use super::walk::{Sink, Token};
 use crate::base::error::KeyError;
 
-/// Added to the tag of a number that needs the next word.
+/// Added to the kind of a number that needs the next word.
 const WIDE: u64 = 0x80;
 const BYTES_PER_RUN: u64 = 6;
 
@@ -65,7 +65,7 @@ impl<const VALUE: bool> Words<VALUE> {
             *run += (1 << 8) | (byte << (16 + 8 * count));
             return Ok(());
         }
-        self.push(Tag::U8 as u64 | (1 << 8) | (byte << 16))?;
+        self.push(Token::U8 as u64 | (1 << 8) | (byte << 16))?;
         self.open_run = self.as_slice().len();
         Ok(())
     }
@@ -77,25 +77,25 @@ impl<const VALUE: bool> Sink for Words<VALUE> {
     const SORTS_ALL_MAPS: bool = VALUE;
 
     #[inline]
-    fn version(&mut self, tag: Tag) -> Result<(), KeyError> {
-        self.push(tag as u64)
+    fn mark(&mut self, token: Token) -> Result<(), KeyError> {
+        self.push(token as u64)
     }
 
     #[inline(always)]
-    fn number(&mut self, tag: Tag, bits: u64) -> Result<(), KeyError> {
-        if tag == Tag::U8 {
+    fn number(&mut self, token: Token, bits: u64) -> Result<(), KeyError> {
+        if token == Token::U8 {
             self.byte(bits)
         } else if bits >> 56 == 0 {
-            self.push(tag as u64 | (bits << 8))
+            self.push(token as u64 | (bits << 8))
         } else {
-            self.push(tag as u64 | WIDE)?;
+            self.push(token as u64 | WIDE)?;
             self.push(bits)
         }
     }
 
     #[inline]
-    fn text(&mut self, tag: Tag, bytes: &[u8]) -> Result<(), KeyError> {
-        self.push(tag as u64 | ((bytes.len() as u64) << 8))?;
+    fn text(&mut self, token: Token, bytes: &[u8]) -> Result<(), KeyError> {
+        self.push(token as u64 | ((bytes.len() as u64) << 8))?;
         let (whole, rest) = bytes.as_chunks();
         for chunk in whole {
             self.push(u64::from_le_bytes(*chunk))?;
