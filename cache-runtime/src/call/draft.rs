@@ -89,6 +89,8 @@ impl Draft {
         // Times saturate, so their difference need not be the window that led to them.
         let is_whole = keep_until == fresh_until.plus(call.rules.grace());
         let keep = if is_whole { call.rules.grace() } else { keep_until.since(fresh_until) };
+        let last_read = || last_read(call, load, poll_state.as_deref(), self.now);
+        let idle = call.rules.idle.map(|idle| (idle, AtomicTime::new(last_read())));
         let extra = Extra {
             timeline: self.now.timeline,
             windows: Windows { stale: call.rules.stale_window().min(keep), keep },
@@ -98,10 +100,7 @@ impl Draft {
             provisional,
             route: call.route.clone(),
             poll_state,
-            idle: call
-                .rules
-                .idle
-                .map(|idle| (idle, AtomicTime::new(last_read(call, load, self.now)))),
+            idle,
             quota: call.quota.clone().map(Membership::new),
         };
         Meta::new(NewMeta {
@@ -119,11 +118,13 @@ impl Draft {
 }
 
 /// A load in the background is no read, or `bg_update` would keep a key from ever being idle.
-fn last_read(call: &Call, load: &Load, now: Now) -> Time {
-    let key = call.key.as_ref().filter(|_| load.role == Role::Background);
-    let earlier = key.and_then(|key| {
-        let meta = &call.reader(key).entry()?.entry.meta;
-        Some(meta.time(now).since(meta.idle()?.1.get()))
+fn last_read(call: &Call, load: &Load, poll_state: Option<&PollState>, now: Now) -> Time {
+    let Some(key) = call.key.as_ref().filter(|_| load.role == Role::Background) else {
+        return now.time;
+    };
+    let of_entry = call.reader(key).entry().and_then(|answer| {
+        let meta = &answer.entry.meta;
+        Some(now.time.minus(meta.time(now).since(meta.idle()?.1.get())))
     });
-    now.time.minus(earlier.unwrap_or_default())
+    of_entry.or_else(|| *poll_state?.last_read.lock()).unwrap_or(now.time)
 }

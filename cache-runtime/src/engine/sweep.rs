@@ -197,6 +197,10 @@ impl Pass<'_> {
             let (meta, time) = (&due.entry.meta, due.entry.meta.time(now));
             let idle_at = meta.idle_at();
             if time >= keeps_until(meta).min(idle_at) || !meta.holds() {
+                // A poll may be under way, and must not take its own value for a read.
+                if let Some((poll_state, (_, last_read))) = meta.poll_state().zip(meta.idle()) {
+                    *poll_state.last_read.lock() = Some(last_read.get());
+                }
                 SweepAction::Drop
             } else if due.is_fallback_only {
                 SweepAction::Keep(meta.keep_until().min(idle_at))

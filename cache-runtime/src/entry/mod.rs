@@ -360,4 +360,6 @@ pub(crate) struct PollState {
     pub(crate) was_read: AtomicBool,
     /// The stamp and tags of the stored value; `None` once it is evicted or superseded.
     pub(crate) stored: Mutex<Option<(Epoch, Vec<TagVersion>)>>,
+    /// Under `idle`, the last read of an entry that the sweep has dropped.
+    pub(crate) last_read: Mutex<Option<Time>>,
 }

@@ -201,14 +201,16 @@ fn reads_do_not_keep_an_entry_past_its_ttl() {
 
 #[test]
 fn polling_is_no_read_for_idle() {
-    #[cached_query(ttl = "1h", idle = "30s", bg_update(period = "5s"), skip(db))]
+    #[cached_query(ttl = "1h", idle = "34s", bg_update(period = "5s"), skip(db))]
     async fn read(db: &Db) -> u64 {
         db.read().await
     }
-    paused(async |cache| {
-        let db = Db::new();
-        read(&db).await;
-        tokio::time::sleep(Duration::from_mins(10)).await;
-        assert!(cache.is_empty() && (6..=8).contains(&db.reads()), "{}", db.reads());
-    });
+    // The slow one's fourth poll is under way when the entry goes.
+    for (db, reads) in [(Db::new(), 6..=8), (Db::slow(4), 5..=6)] {
+        paused(async |cache| {
+            read(&db).await;
+            tokio::time::sleep(Duration::from_mins(10)).await;
+            assert!(cache.is_empty() && reads.contains(&db.reads()), "{}", db.reads());
+        });
+    }
 }
