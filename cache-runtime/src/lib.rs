@@ -29,6 +29,7 @@
 //! | Set limits, invalidate by hand, read statistics | [`Cache`] |
 //! | Cache per request | [`scope()`], [`web`] |
 //! | Change how the calls in a future behave | [`refresh`], [`bypass`], [`peek`], [`invalidate`] |
+//! | Learn whether a call was a hit | [`observe`] |
 //! | Decide from inside a body | [`control`] |
 //! | Check cached values against the truth | [`CacheBuilder::audit`] |
 //! | Do without macros | [`query`] |
@@ -110,6 +111,7 @@ pub use self::cache::{Cache, CacheBuilder, EntryInfo};
 pub use self::context::modes::{
     bypass, invalidate, peek, propagate, refresh, scope, spawn, transaction,
 };
+pub use self::context::observe::{Source, observe};
 pub use self::key::Key;
 pub use self::query::Policy;
 pub use self::stats::{Counters, Event, Phase, Stats, Usage};

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use crate::context::Context;
+use crate::context::observe::Source;
 use crate::engine::Engine;
 use crate::engine::load::{Answer, Load};
 use crate::entry::Meta;
@@ -22,6 +23,18 @@ pub(crate) struct Found {
 impl Found {
     pub(crate) fn new(answer: Answer, how: Counter) -> Self {
         Self { answer, how, is_stale: false, covers_an_error: false }
+    }
+
+    pub(super) fn source(&self) -> Source {
+        match self.how {
+            _ if self.covers_an_error => Source::Fallback,
+            Counter::Scope => Source::Scope,
+            Counter::Local => Source::Local,
+            Counter::Stale | Counter::FallbackFirst => Source::Stale,
+            Counter::Remote => Source::Remote,
+            Counter::Wait => Source::Wait,
+            _ => Source::Miss,
+        }
     }
 }
 

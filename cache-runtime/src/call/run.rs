@@ -14,6 +14,7 @@ use crate::base::error::{Error, catch_panic};
 use crate::call::background::{self, Detach, Job, PollJob, Work};
 use crate::call::{Audited, Call, Found, Frame, Loading, Shape};
 use crate::context::Context;
+use crate::context::observe::{Observed, Source};
 use crate::stats::{Counter, Phase};
 
 /// Answers a call that `lookup` could not. `body` makes the body's future from `inputs`, and runs
@@ -88,17 +89,28 @@ struct Run<R, T, E> {
     hit: Option<T>,
     work: Option<Box<Work>>,
     poll_job: Option<PollJob>,
+    observed: Observed,
     shape: Shape<R, T, E>,
     call: Arc<Call>,
 }
 
 impl<R, T: 'static, E> Run<R, T, E> {
     fn new(call: Arc<Call>, shape: Shape<R, T, E>) -> Self {
-        Self { context: None, body: Body::None, hit: None, work: None, poll_job: None, shape, call }
+        Self {
+            context: None,
+            body: Body::None,
+            hit: None,
+            work: None,
+            poll_job: None,
+            observed: Observed::claim(&call.context),
+            shape,
+            call,
+        }
     }
 
-    fn output(&self, value: T) -> R {
-        (self.shape.returns.join)(Ok(value))
+    fn output(&self, result: Result<T, E>) -> R {
+        self.observed.report();
+        (self.shape.returns.join)(result)
     }
 
     fn copy(&self, found: &Found) -> Option<T> {
@@ -117,7 +129,8 @@ impl<R, T: 'static, E> Run<R, T, E> {
             Step::Error(error) => {
                 if let Some(error) = self.shape.receive(&*error) {
                     self.call.function.stats.count(Counter::FailedWait);
-                    return Some((self.shape.returns.join)(Err(error)));
+                    self.observed.note(Source::Wait);
+                    return Some(self.output(Err(error)));
                 }
             }
             Step::Load(loading) => {
@@ -125,6 +138,11 @@ impl<R, T: 'static, E> Run<R, T, E> {
                 return None;
             }
             Step::Uncached => {}
+        }
+        if self.call.context.probe.is_some() {
+            // This is where `peek` stops.
+            self.observed.note(if self.call.is_cached { Source::Miss } else { Source::Bypassed });
+            self.observed.report();
         }
         self.body = Body::Uncached(Box::pin(uncached(&self.call)).await);
         None
@@ -135,9 +153,10 @@ impl<R, T: 'static, E> Run<R, T, E> {
             self.body = Body::Audit(audited);
         }
         self.work = can_detach.then(|| background::work_for(&self.call, &found)).flatten();
+        self.observed.note(found.source());
         deliver(&self.call, found);
         if self.work.is_none() && matches!(self.body, Body::None) {
-            return Some(self.output(value));
+            return Some(self.output(Ok(value)));
         }
         self.hit = Some(value);
         None
@@ -166,7 +185,7 @@ impl<R, T: 'static, E> Run<R, T, E> {
         if let Some(loading) = self.work.take().and_then(|work| work.refresh) {
             background::start_refresh(&self.call, loading, &mut || make(&self.shape));
         }
-        self.output(value)
+        self.output(Ok(value))
     }
 
     /// Gives the value to [`finish`](Self::finish) with, or else the call's output.
@@ -210,24 +229,27 @@ impl<R, T: 'static, E> Run<R, T, E> {
     }
 
     fn fail(&mut self, error: E) -> R {
-        let mut how = Counter::Bypassed;
+        let mut how = (Counter::Bypassed, Source::Bypassed);
         if let Body::Load(loading) = &mut self.body {
-            how = Counter::Miss;
+            how = (Counter::Miss, Source::Miss);
             // 6. The fallback copy.
             if let (_, Some(found)) = loading.fail(&self.shape, &error)
                 && let Some(value) = self.copy(&found)
             {
+                self.observed.note(found.source());
                 deliver(&self.call, found);
-                return self.output(value);
+                return self.output(Ok(value));
             }
         }
-        self.call.function.stats.count(how);
-        (self.shape.returns.join)(Err(error))
+        self.call.function.stats.count(how.0);
+        self.observed.note(how.1);
+        self.output(Err(error))
     }
 
     async fn finish(&mut self, value: T) -> R {
         match &mut self.body {
             Body::Load(loading) => {
+                self.observed.note(Source::Miss);
                 // A fault of the store has been reported, and is not the caller's concern.
                 let _ =
                     loading.succeed(&self.shape.values, (self.shape.returns.erase)(&value)).await;
@@ -238,11 +260,12 @@ impl<R, T: 'static, E> Run<R, T, E> {
             Body::Audit(audited) => Box::pin(audited.judge(&self.shape.values)).await,
             Body::Uncached(_) | Body::None => {
                 self.call.function.stats.count(Counter::Bypassed);
+                self.observed.note(Source::Bypassed);
                 if self.call.is_uncached_refresh() {
                     let _reported = Box::pin(self.call.invalidate().sent()).await;
                 }
             }
         }
-        self.output(value)
+        self.output(Ok(value))
     }
 }

@@ -4,6 +4,7 @@
 //! it at once, on any executor.
 
 pub(crate) mod modes;
+pub(crate) mod observe;
 mod scope;
 pub(crate) mod transaction;
 
@@ -17,6 +18,7 @@ use std::task::{self, Poll};
 use once_cell::sync::OnceCell;
 use pin_project_lite::pin_project;
 
+use self::observe::Observer;
 use crate::base::sync::{Mutex, thread_local};
 use crate::context::scope::Scope;
 use crate::context::transaction::Transaction;
@@ -38,6 +40,7 @@ pub(crate) struct Context {
     pub(crate) request: Option<Arc<Request>>,
     pub(crate) load: Option<Arc<Load>>,
     pub(crate) probe: Option<Arc<Probe>>,
+    pub(crate) observer: Option<Arc<Observer>>,
     pub(crate) transaction: Option<Arc<Transaction>>,
     /// Zero outside `refresh`. Inside, only what was loaded under this number or a later one counts.
     pub(crate) refresh: u64,
@@ -50,6 +53,7 @@ impl Context {
         request: None,
         load: None,
         probe: None,
+        observer: None,
         transaction: None,
         refresh: 0,
         bypass: false,
@@ -85,10 +89,12 @@ impl Context {
         chosen.or(self.cache.as_ref()).unwrap_or_else(|| Handle::global())
     }
 
-    /// Whether a mode keeps a call from being answered by a fresh value.
+    /// Whether a mode needs the full read path, even for a fresh value.
     #[inline(always)]
     pub(crate) fn refuses_hits(&self) -> bool {
-        self.bypass || self.probe.as_ref().is_some_and(|probe| probe.stops_at_hits)
+        self.bypass
+            || self.probe.as_ref().is_some_and(|probe| probe.stops_at_hits)
+            || self.observer.as_deref().is_some_and(Observer::is_waiting)
     }
 
     /// Whether this process has ever had a request scope.
