@@ -59,6 +59,14 @@ impl<'a> Write<'a> {
         };
         let handover = Handover::new(function, &code!(#cache #tags), false);
         let (pack, body) = (handover.pack(), handover.body());
+        if options.is_sync() {
+            return code! {
+                #[allow(clippy::used_underscore_binding)]
+                let __cache_write = #runtime::SyncWrite::begin(#cache, &[#(#prefixes),*], |__cache_plan| { #tags });
+                #pack
+                __cache_write.run(move |__cache_inputs| #body, __cache_inputs)
+            };
+        }
         code! {
             let __cache_future = {
                 use #runtime::prelude::*;

@@ -53,6 +53,10 @@ pub(crate) fn expand(marker: Marker, arguments: TokenStream, tokens: &TokenStrea
         let warning = hazards::of_unwrapped(&item, &options);
         return item.prepend(&warning).into_token_stream();
     }
+    if marker == Marker::None && !item.is_async() {
+        // What the proxy took for a marker with `sync` was another attribute.
+        return item.into_token_stream();
+    }
     wrap(marker, arguments, &mut item, block.as_ref()).unwrap_or_else(|error| {
         let error = error.into_compile_error();
         quote!(#error #item)
@@ -74,7 +78,7 @@ fn not_a_function(marker: Marker, tokens: &TokenStream) -> Error {
         Ok(syn::Item::Trait(_)) => "move it to a method that has a default body",
         _ => "move it to one",
     };
-    Error::new(Span::call_site(), format!("`#[{name}]` goes on an async function; {fix}"))
+    Error::new(Span::call_site(), format!("`#[{name}]` goes on a function; {fix}"))
 }
 
 fn wrap(
@@ -101,7 +105,7 @@ fn wrap(
     // The first has every parameter, so the options are checked against that one.
     let mut expanded = TokenStream::new();
     for (position, variant) in item.clone().for_each_cfg().into_iter().enumerate() {
-        let function = Function::new(variant, name)?;
+        let function = Function::new(variant, name, own.sync())?;
         let wrapped = if marker == Marker::Invalidate {
             Write::new(&function, own.clone(), defaults.clone(), block).map(|write| write.expand())
         } else {

@@ -1,6 +1,6 @@
 //! `#[cache_proxy]`: checks the block, and tells each async method about it.
 
-use proc_macro2::{Delimiter, Group, Span, TokenStream, TokenTree};
+use proc_macro2::{Delimiter, Group, Ident, Span, TokenStream, TokenTree};
 use quote::{ToTokens, quote};
 use syn::ext::IdentExt;
 use syn::parse::{ParseStream, Parser};
@@ -10,7 +10,7 @@ use crate::block::Block;
 use crate::function::{Function, Item};
 use crate::marker::is_marker;
 use crate::options::Options;
-use crate::tokens::suggestion;
+use crate::tokens::{find_ident, suggestion};
 use crate::{mock, types};
 
 /// An `impl` whose methods' bodies are left as tokens.
@@ -24,8 +24,8 @@ struct Impl {
 }
 
 enum Member {
-    /// Also a plain `fn` that returns a future.
-    Async(Box<Item>),
+    /// An async method, a plain `fn` that returns a future, or one that is marked `sync`.
+    Method(Box<Item>),
     Other(TokenStream),
 }
 
@@ -39,8 +39,12 @@ impl Impl {
             let mut members = vec![Member::Other(quote!(#(#inner_attrs)*))];
             while !input.is_empty() {
                 members.push(match input.fork().parse::<Item>() {
-                    Ok(method) if method.is_async() || method.returns_future() => {
-                        Member::Async(input.parse()?)
+                    Ok(method)
+                        if method.is_async()
+                            || method.returns_future()
+                            || sync_option(&method).is_some() =>
+                    {
+                        Member::Method(input.parse()?)
                     }
                     Ok(_) => Member::Other(input.parse::<Item>()?.into_token_stream()),
                     Err(_) => Member::Other(input.parse::<ImplItem>()?.into_token_stream()),
@@ -55,13 +59,13 @@ impl Impl {
 
     fn methods(&self) -> impl Iterator<Item = &Item> {
         self.members.iter().filter_map(|member| {
-            if let Member::Async(method) = member { Some(&**method) } else { None }
+            if let Member::Method(method) = member { Some(&**method) } else { None }
         })
     }
 
     fn edit_methods(self, mut edit: impl FnMut(&mut Item)) -> TokenStream {
         let members = self.members.into_iter().map(|member| match member {
-            Member::Async(mut method) => {
+            Member::Method(mut method) => {
                 edit(&mut method);
                 method.into_token_stream()
             }
@@ -146,7 +150,9 @@ impl Impl {
             ));
         }
 
-        let functions = self.methods().filter_map(|method| Function::new(method.clone(), "").ok());
+        let functions = self.methods().filter_map(|method| {
+            Function::new(method.clone(), "", sync_option(method).as_ref()).ok()
+        });
         let mut arguments: Vec<_> = functions.flat_map(|function| function.input_names()).collect();
         let has_receiver = self.methods().any(|method| method.sig.receiver().is_some());
         arguments.extend(has_receiver.then(|| "self".into()));
@@ -166,6 +172,16 @@ impl Impl {
         }
         Ok(())
     }
+}
+
+/// The word `sync` among the options of an attribute, which may be under `cfg_attr` or renamed.
+fn sync_option(method: &Item) -> Option<Ident> {
+    let lists = method.attrs.iter().filter_map(|attr| attr.meta.require_list().ok());
+    let mut options =
+        lists.filter(|list| !list.path.is_ident("cfg")).map(|list| list.tokens.clone());
+    options
+        .find_map(|tokens| find_ident(tokens, "sync"))
+        .filter(|_| !method.is_async() && !method.returns_future())
 }
 
 fn cfgs(method: &Item) -> impl Iterator<Item = &Attribute> {

@@ -64,6 +64,36 @@ impl Item {
         !self.is_async() && (self.returns_impl_future() || returned::is_other_future(&self.sig))
     }
 
+    fn check_kind(&self, attribute: &str, sync: Option<&Ident>) -> Result<()> {
+        let name = &self.sig.ident;
+        let (span, message) = match (sync, &self.sig.constness) {
+            (Some(sync), _) if self.is_async() || self.returns_future() => (
+                sync.span(),
+                format!("`sync` is for a plain `fn`, and `{name}` gives a future; remove `sync`"),
+            ),
+            (Some(_), Some(constness)) => {
+                (constness.span, "a cache exists only at run time; remove `const`".into())
+            }
+            (None, _) if self.returns_impl_future() => {
+                return returned::check_may_borrow(&self.sig, attribute);
+            }
+            (None, _) if self.returns_future() => (
+                self.sig.fn_token.span,
+                format!(
+                    "`#[{attribute}]` cannot wrap a future of this type; write `async fn {name}`"
+                ),
+            ),
+            (None, _) if !self.is_async() => (
+                self.sig.fn_token.span,
+                format!(
+                    "`{name}` is not async; write `async fn {name}`, or keep it a plain `fn` with the option `sync`, as in `#[{attribute}(sync, ..)]`"
+                ),
+            ),
+            _ => return Ok(()),
+        };
+        Err(Error::new(span, message))
+    }
+
     /// The function with `statements` at the start of its body.
     pub(crate) fn prepend(mut self, statements: &TokenStream) -> Self {
         if let TokenTree::Group(braces) = &self.body
@@ -113,16 +143,9 @@ pub(crate) struct Function {
 }
 
 impl Function {
-    pub(crate) fn new(mut item: Item, attribute: &str) -> Result<Self> {
-        if item.returns_impl_future() {
-            returned::check_may_borrow(&item.sig, attribute)?;
-        } else if !item.is_async() {
-            let message = format!(
-                "`#[{attribute}]` works only on async functions; write `async fn {}`",
-                item.sig.ident
-            );
-            return Err(Error::new(item.sig.fn_token.span, message));
-        }
+    /// `sync` is that option, if it is given.
+    pub(crate) fn new(mut item: Item, attribute: &str, sync: Option<&Ident>) -> Result<Self> {
+        item.check_kind(attribute, sync)?;
         let TokenTree::Group(braces) = item.body.clone() else {
             let message = format!(
                 "`#[{attribute}]` wraps a body, and this method has none; move it to the method in each `impl`, or write a default body"

@@ -51,6 +51,7 @@ pub(crate) struct Options {
     pub(crate) weigh: Opt<Expr>,
     pub(crate) remote: Opt<Settings>,
     pub(crate) audit: Opt<bool>,
+    pub(crate) sync: Opt<bool>,
     pub(crate) allow: Vec<Ident>,
     pub(crate) cache: Opt<Expr>,
     pub(crate) krate: Opt<Path>,
@@ -108,6 +109,7 @@ impl Options {
 
     /// Leaves only the options that are on, and refuses those that cannot work together.
     pub(crate) fn settle(mut self) -> Result<Self> {
+        self.settle_sync()?;
         let per_request = self.lifetime().is_none();
         let shared = [
             prune(&mut self.swr, per_request, Time::is_zero),
@@ -144,6 +146,35 @@ impl Options {
             return Err(Error::new(name.span(), message));
         }
         Ok(self)
+    }
+
+    fn settle_sync(&mut self) -> Result<()> {
+        if !self.is_sync() {
+            return Ok(());
+        }
+        let in_background = "runs the body in the background, on a runtime";
+        let unsuited = [
+            (prune(&mut self.swr, true, Time::is_zero), in_background),
+            (prune(&mut self.fallback_first, true, |on| !on), in_background),
+            (prune(&mut self.bg_update, true, Option::is_none), in_background),
+            (prune(&mut self.remote, true, Option::is_none), "awaits the remote store"),
+            (prune(&mut self.concurrency, true, |_| false), "awaits a permit"),
+        ];
+        let first = unsuited.into_iter().find_map(|(name, reason)| Some((name?, reason)));
+        let Some((name, reason)) = first else { return Ok(()) };
+        let message = format!(
+            "`{name}` {reason}, which a `sync` function cannot do; remove `{name}`, or write `async fn` without `sync`"
+        );
+        Err(Error::new(name.span(), message))
+    }
+
+    /// The option `sync`, if it is on.
+    pub(crate) fn sync(&self) -> Option<&Ident> {
+        self.sync.as_ref().filter(|it| it.value).map(|it| &it.name)
+    }
+
+    pub(crate) fn is_sync(&self) -> bool {
+        self.sync().is_some()
     }
 
     pub(crate) fn allows(&self, warning: &str) -> bool {

@@ -37,6 +37,7 @@ const QUERY: &[(&str, &str)] = &[
     ("weigh", "weigh = |rows| rows.len() * 64"),
     ("remote", r#"remote(local_ttl = "5s")"#),
     ("audit", "audit = false"),
+    ("sync", "sync"),
     ("allow", "allow(open_transaction)"),
     ("cache", "cache = self.cache"),
     ("crate", "crate = my_cache"),
@@ -62,8 +63,8 @@ impl Attribute {
         let all = QUERY.iter().map(|(name, _)| *name).chain(["exclude"]);
         let takes = |name: &&str| match self {
             Self::Query => *name != "exclude",
-            Self::Proxy => !["name", "key"].contains(name),
-            Self::Invalidate => ["tags", "prefix", "cache", "crate"].contains(name),
+            Self::Proxy => !["name", "key", "sync"].contains(name),
+            Self::Invalidate => ["tags", "prefix", "sync", "cache", "crate"].contains(name),
         };
         all.filter(takes).map(String::from).collect()
     }
@@ -75,6 +76,7 @@ impl Attribute {
             (Self::Proxy, "name" | "key") => {
                 format!("`{name}` belongs to one method, not to a block; put `#[cached_query({name} = ..)]` on that method")
             }
+            (Self::Proxy, "sync") => "a block never caches its plain `fn`s by default; put `#[cached_query(sync)]` or `#[cache_invalidate(sync)]` on each one".into(),
             (Self::Query, "exclude") => "`exclude` is an option of `#[cache_proxy]`; to leave an argument out of the key, write `skip(..)`".into(),
             (Self::Query | Self::Proxy, "local_ttl") => r#"`local_ttl` is a setting of `remote`; write `remote(local_ttl = "5s")`"#.into(),
             (Self::Query | Self::Proxy, _) if let Some(ours) = foreign::equivalent(&text) => {
@@ -167,6 +169,7 @@ impl Value<'_> {
             "weigh" => options.weigh = self.given(self.code()?),
             "remote" => options.remote = self.given(self.settings(&["local_ttl"])?),
             "audit" => options.audit = self.given(self.flag()?),
+            "sync" => options.sync = self.given(self.flag()?),
             "allow" => options.allow = self.warnings()?,
             "cache" => options.cache = self.given(self.code()?),
             "crate" => options.krate = self.given(self.path()?),

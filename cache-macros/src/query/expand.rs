@@ -21,8 +21,9 @@ impl Query<'_> {
         let (site, returns, shape, rules) =
             (self.site(), self.returns(), self.shape(), function.localize(self.rules()));
         let tags = tags::statements(&options.tags, function)?;
-        let bypass_if: Vec<_> =
-            options.bypass_if.iter().map(|it| function.localize(&it.value)).collect();
+        let bypass_if = options.bypass_if.iter().map(|it| function.localize(&it.value));
+        let is_probed = options.is_sync().then(|| code!(#runtime::is_probed()));
+        let bypass_if: Vec<_> = bypass_if.chain(is_probed).collect();
         let key = self.key(function.receiver.as_ref().map(|it| &it.ident));
 
         let keys = self.key_expressions();
@@ -35,6 +36,11 @@ impl Query<'_> {
         } else {
             let body = handover.body();
             code!(#runtime::run(__cache_call, __cache_shape, __cache_inputs, move |__cache_inputs| #body, #runtime::Never))
+        };
+        let finish = if options.is_sync() {
+            code!(#runtime::block_on(__cache_future))
+        } else {
+            code!(__cache_future.await)
         };
         // All but the boxed future ends before the `await`, and so stays out of the caller's.
         let warnings = hazards::of_read(self);
@@ -61,7 +67,7 @@ impl Query<'_> {
                 #pack
                 #run
             };
-            __cache_future.await
+            #finish
         })
     }
 
@@ -131,6 +137,7 @@ impl Query<'_> {
             (code!(concurrency), options.concurrency.as_ref().map(|it| some(&it.value))),
             (code!(max_wait), options.max_wait.as_ref().map(|it| it.value.to_token_stream())),
             (code!(local_ttl), local_ttl.map(|(_, it)| some(it))),
+            (code!(sync), options.sync().map(|_| code!(true))),
             (code!(audit), options.audit.as_ref().map(|it| it.value.to_token_stream())),
         ];
         rules

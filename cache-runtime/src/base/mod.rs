@@ -1,5 +1,6 @@
 //! What every layer uses: time, errors, locks and background tasks.
 
+pub(crate) mod blocking;
 pub(crate) mod clock;
 pub(crate) mod error;
 pub(crate) mod sync;

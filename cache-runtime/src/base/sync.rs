@@ -41,7 +41,7 @@ pub(crate) fn cores() -> usize {
 #[cfg(not(test))]
 mod real {
     pub(crate) use std::sync::atomic::AtomicU64;
-    pub(crate) use std::thread_local;
+    pub(crate) use std::{thread, thread_local};
 
     pub(crate) use parking_lot::{Mutex, RwLock as Shared};
 
@@ -54,7 +54,7 @@ mod real {
 #[cfg(test)]
 mod scheduled {
     pub(crate) use shuttle::sync::atomic::AtomicU64;
-    pub(crate) use shuttle::thread_local;
+    pub(crate) use shuttle::{thread, thread_local};
 
     pub(crate) use self::Shared as ReadMostly;
 

@@ -88,7 +88,8 @@ impl Audited {
     async fn is_invalidated(&self) -> bool {
         let (engine, meta) = (&self.frame.call.engine, &self.answer.entry.meta);
         if let Some(tier) = &engine.tier
-            && tier.may_be_invalidated(meta.versions().to_vec()).await
+            && self.frame.call.unless_sync(tier.may_be_invalidated(meta.versions().to_vec())).await
+                != Some(false)
         {
             return true;
         }

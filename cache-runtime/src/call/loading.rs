@@ -279,7 +279,7 @@ impl Loading {
         self.write_local(values, value, now, terms);
         // A store that has just failed must not cost the call a second timeout.
         if let Some(announcement) = announcement.filter(|_| written.is_ok()) {
-            written = announcement.await;
+            written = self.frame.call.unless_sync(announcement).await.unwrap_or(Ok(()));
         }
         fault.map_or(written, Err)
     }

@@ -127,7 +127,9 @@ impl Call {
         fault: Option<Error>,
     ) -> Arc<Self> {
         let Plan { rules, tags, route, limit, closure, is_drawn } = plan;
-        let context = Context::current();
+        let mut context = Context::current();
+        // A plain `fn` cannot be stopped, and so has been bypassed.
+        context.probe.take_if(|_| rules.sync);
         let engine = Arc::clone(&context.cache(cache).engine);
         engine.keep_up();
         engine.report_misconfiguration();
@@ -311,6 +313,11 @@ impl Call {
             parent.inherit(&self.function, &self.versions);
         }
         Arc::new(load)
+    }
+
+    /// Awaits what needs the remote store. A `sync` call cannot, and gets `None`.
+    async fn unless_sync<F: Future>(&self, remote: F) -> Option<F::Output> {
+        if self.rules.sync { None } else { Some(remote.await) }
     }
 
     /// Only the response layer asks for it.

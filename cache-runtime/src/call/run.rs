@@ -262,7 +262,8 @@ impl<R, T: 'static, E> Run<R, T, E> {
                 self.call.function.stats.count(Counter::Bypassed);
                 self.observed.note(Source::Bypassed);
                 if self.call.is_uncached_refresh() {
-                    let _reported = Box::pin(self.call.invalidate().sent()).await;
+                    let _reported =
+                        Box::pin(self.call.unless_sync(self.call.invalidate().sent())).await;
                 }
             }
         }

@@ -16,7 +16,9 @@ pub(super) async fn find(call: &Arc<Call>, values: &dyn Values, can_detach: bool
     }
     let Some(key) = call.cached_key() else { return Step::Uncached };
     // What is loaded before other processes can be heard is dropped once they can.
-    call.engine.connected().await;
+    if let Some(connecting) = call.engine.connect() {
+        call.unless_sync(connecting).await;
+    }
     let may_be_stale = || probe.is_some() || (can_detach && call.engine.tasks.can_spawn());
 
     let mut waiter = Waiter::new(call);

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use futures_util::future::select_all;
 
+use crate::base::blocking;
 use crate::base::clock::{sleep, timeout};
 use crate::call::{Call, Found, Joined, Loading, Purpose};
 use crate::engine::load::{Awaiting, Load, LoadResult};
@@ -67,10 +68,7 @@ impl Waiter {
             // The load is itself waiting for one of the bodies around this call.
             return Some(Step::Uncached);
         }
-        let patience = async {
-            timeout(sleep(call.rules.max_wait), blocks_on_our_permit(call, &leader)).await;
-        };
-        let Some(outcome) = timeout(patience, waiting.outcome()).await else {
+        let Some(outcome) = timeout(patience(call, &leader), waiting.outcome()).await else {
             self.given_up_on = Some(Arc::clone(&leader));
             return None;
         };
@@ -109,8 +107,16 @@ impl Waiter {
     }
 }
 
-/// Ends if `leader` may be waiting for the semaphore, of which a permit is held by the bodies around `call`. They would
-/// wait for each other, so the call had better load for itself.
+/// Ends when `call` should stop waiting for `leader`.
+pub(super) async fn patience(call: &Call, leader: &Load) {
+    if call.rules.sync {
+        return blocking::sleep(call.rules.max_wait).await;
+    }
+    timeout(sleep(call.rules.max_wait), blocks_on_our_permit(call, leader)).await;
+}
+
+/// Ends if `leader` may be waiting for a semaphore whose permit the bodies around `call` hold. They
+/// would wait for each other, so the call had better load for itself.
 async fn blocks_on_our_permit(call: &Call, leader: &Load) {
     let contested = || -> Vec<Arc<Limit>> {
         let ours = call.context.load.iter().flat_map(|load| load.permits());

@@ -13,6 +13,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
+use futures_util::future::BoxFuture;
 use once_cell::sync::OnceCell;
 use tokio::sync::Semaphore;
 
@@ -218,9 +219,13 @@ impl Engine {
         }
     }
 
-    /// Ends with the first attempt to hear other processes, if that is still under way.
+    /// Subscribes to other processes. `Some` ends with the first attempt, if that is under way.
+    pub(crate) fn connect(&self) -> Option<BoxFuture<'static, ()>> {
+        self.tier.as_deref()?.connect()
+    }
+
     pub(crate) async fn connected(&self) {
-        if let Some(connecting) = self.tier.as_deref().and_then(Tier::connect) {
+        if let Some(connecting) = self.connect() {
             connecting.await;
         }
     }

@@ -164,6 +164,7 @@ impl Sweeper {
         loop {
             let changed = pin!(engine.sweeps.changed.notified());
             let next_period = sleep(period);
+            engine.tier.as_deref().inspect(|tier| tier.resume());
             let mut pass = engine.periodic_pass();
             while (0..CHUNKS_PER_TURN).all(|_| pass.step()) {
                 tokio::task::yield_now().await;

@@ -56,6 +56,9 @@ pub(crate) trait Tier: Send + Sync {
     /// with these tags may be covered by one that this process cannot have been told of.
     fn may_be_invalidated(&self, versions: Vec<TagVersion>) -> BoxFuture<'_, bool>;
 
+    /// Starts sending the invalidations that were queued where there is no runtime.
+    fn resume(&self);
+
     /// One more attempt at all queued invalidations.
     fn flush(&self) -> Option<PendingInvalidation>;
 }

@@ -51,7 +51,7 @@ impl KeyWriter {
 
     #[inline]
     pub fn bypass_if(&mut self, condition: bool) {
-        self.bypass = condition;
+        self.bypass |= condition;
     }
 
     #[inline]

@@ -23,11 +23,13 @@ pub use self::probes::*;
 pub use self::weights::*;
 pub use self::write::*;
 use crate::Cache;
+pub use crate::base::blocking::block_on;
 use crate::call::Hook;
 pub use crate::call::background::{Detached, KeyCheck, Never};
 pub use crate::call::run;
 use crate::call::{self, Caller};
 pub use crate::call::{Call, Plan, Returns, Shape};
+use crate::context::Context;
 use crate::entry::function::Origin;
 pub use crate::entry::function::Site;
 pub use crate::key::KeyWriter;
@@ -68,6 +70,12 @@ pub fn lookup<M, R, T, E>(
     let caller =
         Caller { cache: cache.map(|cache| &cache.handle), kind: typeid::of::<M>(), origin };
     call::lookup(caller, returns, write_key, write_plan).map(|value| (returns.join)(Ok(value)))
+}
+
+/// Whether `peek` or `invalidate` is polling, under which a `sync` function runs uncached.
+#[inline]
+pub fn is_probed() -> bool {
+    Context::is_entered() && Context::with(|context| context.probe.is_some()) == Some(true)
 }
 
 impl<R, T, E> Shape<R, T, E> {

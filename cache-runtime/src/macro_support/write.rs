@@ -4,6 +4,7 @@ use std::convert::Infallible;
 use std::sync::Arc;
 
 use crate::Cache;
+use crate::base::blocking::block_on;
 use crate::base::error::catch_panic;
 use crate::call::Plan;
 use crate::context::modes::begin_transaction;
@@ -41,31 +42,16 @@ impl<R> Hold<R, Infallible> {
 pub struct Write(Result<(Context, Open), Arc<Probe>>);
 
 impl Write {
-    /// Opens the write's transaction, with its invalidations already in it.
     pub fn begin(
         cache: Option<&Cache>,
         prefixes: &[&str],
         write_tags: impl FnOnce(&mut Plan),
     ) -> Self {
-        let mut context = Context::current();
-        if let Some(probe) = context.probe {
-            return Self(Err(probe));
+        let context = Context::current();
+        match context.probe {
+            Some(probe) => Self(Err(probe)),
+            None => Self(Ok(open(context, cache, prefixes, write_tags))),
         }
-        let engine = Arc::clone(&context.cache(cache.map(|cache| &cache.handle)).engine);
-        let mut plan = Plan::EMPTY;
-        if let Err(cause) = catch_panic("a tag", || write_tags(&mut plan)) {
-            // There is no telling what the write covers.
-            engine.recorder.fault(None, Phase::Invalidate, cause);
-            plan.tags = smallvec::smallvec![Tag::all()];
-        }
-        let prefixes = prefixes.iter().map(|&prefix| Tag::new(TagKind::Prefix, prefix));
-        let open = begin_transaction(&mut context);
-        transaction::invalidate(
-            Some(&open.0),
-            &engine,
-            prefixes.chain(plan.tags).map(Target::Tag).collect(),
-        );
-        Self(Ok((context, open)))
     }
 
     pub async fn run<R, H, I, F: Future<Output = R>>(
@@ -86,4 +72,49 @@ impl Write {
         let _reported = open.end().sent().await;
         (hold.restore)(kept)
     }
+}
+
+/// The write of a plain `fn`, which no probe can stop.
+pub struct SyncWrite(Context, Open);
+
+impl SyncWrite {
+    pub fn begin(
+        cache: Option<&Cache>,
+        prefixes: &[&str],
+        write_tags: impl FnOnce(&mut Plan),
+    ) -> Self {
+        let (context, open) =
+            open(Context { probe: None, ..Context::current() }, cache, prefixes, write_tags);
+        Self(context, open)
+    }
+
+    /// The end of the transaction applies the local half, and queues the remote one.
+    pub fn run<R, I, F: Future<Output = R>>(self, body: impl FnOnce(I) -> F, inputs: I) -> R {
+        let Self(context, _open) = self;
+        block_on(Within::new(context, body(inputs)))
+    }
+}
+
+/// Opens a write's transaction, with its invalidations already in it.
+fn open(
+    mut context: Context,
+    cache: Option<&Cache>,
+    prefixes: &[&str],
+    write_tags: impl FnOnce(&mut Plan),
+) -> (Context, Open) {
+    let engine = Arc::clone(&context.cache(cache.map(|cache| &cache.handle)).engine);
+    let mut plan = Plan::EMPTY;
+    if let Err(cause) = catch_panic("a tag", || write_tags(&mut plan)) {
+        // There is no telling what the write covers.
+        engine.recorder.fault(None, Phase::Invalidate, cause);
+        plan.tags = smallvec::smallvec![Tag::all()];
+    }
+    let prefixes = prefixes.iter().map(|&prefix| Tag::new(TagKind::Prefix, prefix));
+    let open = begin_transaction(&mut context);
+    transaction::invalidate(
+        Some(&open.0),
+        &engine,
+        prefixes.chain(plan.tags).map(Target::Tag).collect(),
+    );
+    (context, open)
 }

@@ -26,6 +26,8 @@ pub struct Rules {
     pub max_entries: Option<usize>,
     pub idle: Option<Duration>,
     pub inherit_ttl: bool,
+    /// The call blocks its thread, so it must await nothing that needs a runtime.
+    pub sync: bool,
 }
 
 #[doc(hidden)]
@@ -45,6 +47,7 @@ impl Rules {
         max_entries: None,
         idle: None,
         inherit_ttl: false,
+        sync: false,
     };
 
     /// Whether an option is set that concerns only values which are shared between requests.

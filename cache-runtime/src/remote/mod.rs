@@ -88,6 +88,10 @@ impl<S: Store> Tier for Remote<S> {
         })
     }
 
+    fn resume(&self) {
+        self.client.start_retrying();
+    }
+
     fn flush(&self) -> Option<PendingInvalidation> {
         let (client, notices) = (Arc::clone(&self.client), self.client.outbox.all());
         (!notices.is_empty()).then(|| -> PendingInvalidation {
