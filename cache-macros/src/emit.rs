@@ -81,7 +81,7 @@ impl<'a> Handover<'a> {
     /// The user's body as an `async` block over `__cache_inputs`.
     pub(crate) fn body(&self) -> TokenStream {
         let Self { function, named, .. } = self;
-        let output = types::nameable(&function.output);
+        let (output, rebinding) = (types::nameable(&function.output), &function.rebinding);
         let bindings = self.unpack(|Input { mutability, lints, .. }, name, index| {
             code!(#(#lints)* #[allow(clippy::no_effect_underscore_binding)] let #mutability #name = __cache_inputs.#index;)
         });
@@ -105,6 +105,7 @@ impl<'a> Handover<'a> {
                 #settle
                 #capture
                 #bindings
+                #rebinding
                 #(#[allow(clippy::used_underscore_binding)] let _ = &#named;)*
                 let __cache_output: #output = #body;
                 #[allow(unreachable_code)]

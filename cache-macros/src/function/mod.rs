@@ -132,6 +132,7 @@ impl Item {
 }
 
 /// An async function, ready to have its body wrapped.
+#[derive(Clone)]
 pub(crate) struct Function {
     /// Its body has [`PLACEHOLDER`] where the user's was.
     pub(crate) item: Item,
@@ -140,6 +141,8 @@ pub(crate) struct Function {
     pub(crate) receiver: Option<Input>,
     pub(crate) inputs: Vec<Input>,
     pub(crate) body: TokenStream,
+    /// Statements between the binding of the inputs and the body.
+    pub(crate) rebinding: TokenStream,
 }
 
 impl Function {
@@ -176,7 +179,7 @@ impl Function {
             boxed::open(&mut item.sig, &braces, &placeholder)?
         };
         item.body = braced(frame, &braces).into();
-        Ok(Self { item, output, receiver, inputs, body })
+        Ok(Self { item, output, receiver, inputs, body, rebinding: TokenStream::new() })
     }
 
     pub(crate) fn input(&self, name: &str) -> Option<&Input> {

@@ -1,5 +1,6 @@
 //! The options of all three attributes. Each keeps its name's token, so that an error lands there.
 
+mod batch;
 mod duration;
 mod foreign;
 mod parse;
@@ -8,6 +9,7 @@ use proc_macro2::{Ident, TokenStream};
 use quote::quote;
 use syn::{Error, Expr, LitStr, Path, Result};
 
+pub(crate) use self::batch::Batch;
 pub(crate) use self::duration::Time;
 pub(crate) use self::parse::{Attribute, string};
 
@@ -52,6 +54,7 @@ pub(crate) struct Options {
     pub(crate) remote: Opt<Settings>,
     pub(crate) audit: Opt<bool>,
     pub(crate) sync: Opt<bool>,
+    pub(crate) batch: Opt<Batch>,
     pub(crate) allow: Vec<Ident>,
     pub(crate) cache: Opt<Expr>,
     pub(crate) krate: Opt<Path>,
@@ -110,6 +113,12 @@ impl Options {
     /// Leaves only the options that are on, and refuses those that cannot work together.
     pub(crate) fn settle(mut self) -> Result<Self> {
         self.settle_sync()?;
+        if self.batch.is_some()
+            && let Some(name) = prune(&mut self.bg_update, true, Option::is_none)
+        {
+            let message = r#"`bg_update` polls each key by itself, which would undo the batch; write `swr = "10s"`, which refreshes a call's stale ids in one run"#;
+            return Err(Error::new(name.span(), message));
+        }
         let per_request = self.lifetime().is_none();
         let shared = [
             prune(&mut self.swr, per_request, Time::is_zero),
@@ -159,6 +168,10 @@ impl Options {
             (prune(&mut self.bg_update, true, Option::is_none), in_background),
             (prune(&mut self.remote, true, Option::is_none), "awaits the remote store"),
             (prune(&mut self.concurrency, true, |_| false), "awaits a permit"),
+            (
+                self.batch.as_ref().and_then(|it| Some(&it.value.wait.as_ref()?.0)),
+                "awaits other calls",
+            ),
         ];
         let first = unsuited.into_iter().find_map(|(name, reason)| Some((name?, reason)));
         let Some((name, reason)) = first else { return Ok(()) };

@@ -8,7 +8,7 @@ use syn::parse::{ParseStream, Parser};
 use syn::punctuated::Punctuated;
 use syn::{Error, Expr, ExprLit, Lit, LitBool, LitStr, Path, Result, Token, parenthesized, token};
 
-use super::{Given, Options, Settings, Time, bare, foreign};
+use super::{Batch, Given, Options, Settings, Time, bare, foreign};
 use crate::tokens::suggestion;
 
 /// The options of `#[cached_query]`, each with an example.
@@ -21,6 +21,7 @@ const QUERY: &[(&str, &str)] = &[
     ("key", "key = user.id"),
     ("vary", "vary = self.tenant_id"),
     ("tags", r#"tags = ["user:{id}"]"#),
+    ("batch", "batch(id in ids)"),
     ("none_ttl", r#"none_ttl = "5s""#),
     ("jitter", "jitter"),
     ("max_entries", "max_entries = 1000"),
@@ -63,7 +64,7 @@ impl Attribute {
         let all = QUERY.iter().map(|(name, _)| *name).chain(["exclude"]);
         let takes = |name: &&str| match self {
             Self::Query => *name != "exclude",
-            Self::Proxy => !["name", "key", "sync"].contains(name),
+            Self::Proxy => !["name", "key", "batch", "sync"].contains(name),
             Self::Invalidate => ["tags", "prefix", "sync", "cache", "crate"].contains(name),
         };
         all.filter(takes).map(String::from).collect()
@@ -76,6 +77,7 @@ impl Attribute {
             (Self::Proxy, "name" | "key") => {
                 format!("`{name}` belongs to one method, not to a block; put `#[cached_query({name} = ..)]` on that method")
             }
+            (Self::Proxy, "batch") => "`batch` belongs to one method, not to a block; put `#[cached_query(batch(..))]` on that method".into(),
             (Self::Proxy, "sync") => "a block never caches its plain `fn`s by default; put `#[cached_query(sync)]` or `#[cache_invalidate(sync)]` on each one".into(),
             (Self::Query, "exclude") => "`exclude` is an option of `#[cache_proxy]`; to leave an argument out of the key, write `skip(..)`".into(),
             (Self::Query | Self::Proxy, "local_ttl") => r#"`local_ttl` is a setting of `remote`; write `remote(local_ttl = "5s")`"#.into(),
@@ -114,7 +116,7 @@ impl Attribute {
     }
 }
 
-fn once(seen: &mut Vec<Ident>, name: &Ident) -> Result<()> {
+pub(super) fn once(seen: &mut Vec<Ident>, name: &Ident) -> Result<()> {
     if seen.contains(name) {
         let fix = match name.to_string().as_str() {
             "skip" | "tags" | "exclude" | "allow" => "merge them into one list",
@@ -147,6 +149,7 @@ impl Value<'_> {
             "key" => options.key = self.given(self.expr()?),
             "vary" => options.vary = vec![self.expr()?],
             "tags" => options.tags = self.list()?,
+            "batch" => options.batch = self.given(self.batch()?),
             "none_ttl" => options.none_ttl = self.given(self.time()?),
             "jitter" => options.jitter = self.given(self.flag()?),
             "max_entries" => {
@@ -321,6 +324,18 @@ impl Value<'_> {
         let names =
             Punctuated::<Ident, Token![,]>::parse_terminated_with(&inside, Ident::parse_any);
         Ok(names.map_err(|it| error(it.span()))?.into_iter().collect())
+    }
+
+    fn batch(&self) -> Result<Batch> {
+        if !self.input.peek(token::Paren) {
+            return Err(Error::new(
+                self.name.span(),
+                self.expected("one id and its list in parentheses"),
+            ));
+        }
+        let inside;
+        parenthesized!(inside in self.input);
+        inside.parse()
     }
 
     fn warnings(&self) -> Result<Vec<Ident>> {

@@ -13,17 +13,24 @@ use crate::function::{Input, Passing};
 use crate::options::Options;
 use crate::tokens::{code, generated};
 
-/// Statements that end in the call's future. `key` writes the key from the rebound inputs.
-pub(super) fn run(options: &Options, handover: &Handover<'_>, key: &TokenStream) -> TokenStream {
-    let runtime = options.runtime();
-    let (typed, body, detach) =
-        (typed(&runtime, handover), handover.body(), detach(options, handover, key));
-    code! {
+/// Statements to come first, the closure that makes the body's future, and its way to the background.
+/// `key` writes the key from the rebound inputs.
+pub(super) fn parts(
+    options: &Options,
+    handover: &Handover<'_>,
+    key: impl FnOnce() -> TokenStream,
+) -> (TokenStream, TokenStream, TokenStream) {
+    let (runtime, body) = (options.runtime(), handover.body());
+    if options.background().is_none() {
+        return (code!(), code!(move |__cache_inputs| #body), code!(#runtime::Never));
+    }
+    let (typed, detach) = (typed(&runtime, handover), detach(options, handover, &key()));
+    let prepare = code! {
         #typed
         let __cache_body = __cache_typed(&__cache_inputs, __cache_returns, |__cache_inputs, _| #runtime::Box::pin(#body));
         let __cache_detach = #detach;
-        #runtime::run(__cache_call, __cache_shape, __cache_inputs, move |__cache_inputs| __cache_body(__cache_inputs, &()), __cache_detach)
-    }
+    };
+    (prepare, code!(move |__cache_inputs| __cache_body(__cache_inputs, &())), code!(__cache_detach))
 }
 
 /// A function that gives a closure the pointer's type. It infers each input's own, which a

@@ -17,31 +17,22 @@ impl Query<'_> {
     /// Fails only on a tag that names nothing.
     pub(crate) fn expand(&self) -> Result<TokenStream> {
         let (function, options) = (self.function, &self.options);
+        if let Some(batch) = &options.batch {
+            return self.expand_batch(&batch.value);
+        }
         let (runtime, cache) = (options.runtime(), emit::cache(options, function));
         let (site, returns, shape, rules) =
             (self.site(), self.returns(), self.shape(), function.localize(self.rules()));
         let tags = tags::statements(&options.tags, function)?;
-        let bypass_if = options.bypass_if.iter().map(|it| function.localize(&it.value));
-        let is_probed = options.is_sync().then(|| code!(#runtime::is_probed()));
-        let bypass_if: Vec<_> = bypass_if.chain(is_probed).collect();
+        let bypass_if = self.bypass_if();
         let key = self.key(function.receiver.as_ref().map(|it| &it.ident));
 
         let keys = self.key_expressions();
-        let expressions = code!(#cache #rules #tags #(#bypass_if)* #(#keys)*);
+        let expressions = code!(#cache #rules #tags #bypass_if #(#keys)*);
         let handover = Handover::new(function, &expressions, options.background().is_some());
-        let remote = options.remote.as_ref().map(|_| quote_spanned!(emit::value_span(function)=> let __cache_shape = __cache_shape.remote(#runtime::unnamed);));
-        let pack = handover.pack();
-        let run = if options.background().is_some() {
-            background::run(options, &handover, &self.key(handover.receiver.as_ref()))
-        } else {
-            let body = handover.body();
-            code!(#runtime::run(__cache_call, __cache_shape, __cache_inputs, move |__cache_inputs| #body, #runtime::Never))
-        };
-        let finish = if options.is_sync() {
-            code!(#runtime::block_on(__cache_future))
-        } else {
-            code!(__cache_future.await)
-        };
+        let (remote, pack, finish) = (self.remote(), handover.pack(), self.finish());
+        let (prepare, body, detach) =
+            background::parts(options, &handover, || self.key(handover.receiver.as_ref()));
         // All but the boxed future ends before the `await`, and so stays out of the caller's.
         let warnings = hazards::of_read(self);
         Ok(code! {
@@ -56,7 +47,7 @@ impl Query<'_> {
                     || (),
                     #cache,
                     __cache_returns,
-                    |__cache_key| { #(__cache_key.bypass_if(#bypass_if);)* #key },
+                    |__cache_key| { #bypass_if #key },
                     |__cache_plan| { #rules #tags },
                 ) {
                     ::core::result::Result::Ok(__cache_output) => return __cache_output,
@@ -65,13 +56,39 @@ impl Query<'_> {
                 let __cache_shape = #shape;
                 #remote
                 #pack
-                #run
+                #prepare
+                #runtime::run(__cache_call, __cache_shape, __cache_inputs, #body, #detach)
             };
             #finish
         })
     }
 
-    fn site(&self) -> TokenStream {
+    /// Statements that tell `__cache_key` whether to go past the cache.
+    pub(super) fn bypass_if(&self) -> TokenStream {
+        let (options, runtime) = (&self.options, self.options.runtime());
+        let given = options.bypass_if.iter().map(|it| self.function.localize(&it.value));
+        let conditions = given.chain(options.is_sync().then(|| code!(#runtime::is_probed())));
+        code!(#(__cache_key.bypass_if(#conditions);)*)
+    }
+
+    pub(super) fn remote(&self) -> Option<TokenStream> {
+        let (runtime, at_value) = (self.options.runtime(), emit::value_span(self.function));
+        let statement =
+            quote_spanned!(at_value=> let __cache_shape = __cache_shape.remote(#runtime::unnamed););
+        self.options.remote.as_ref().map(|_| statement)
+    }
+
+    /// The output of `__cache_future`.
+    pub(super) fn finish(&self) -> TokenStream {
+        let runtime = self.options.runtime();
+        if self.options.is_sync() {
+            code!(#runtime::block_on(__cache_future))
+        } else {
+            code!(__cache_future.await)
+        }
+    }
+
+    pub(super) fn site(&self) -> TokenStream {
         fn optional(value: Option<impl ToTokens>) -> TokenStream {
             value.map_or(
                 code!(::core::option::Option::None),
@@ -102,7 +119,7 @@ impl Query<'_> {
     }
 
     /// Statements that write the key, with `self` going by the name `receiver`.
-    fn key(&self, receiver: Option<&Ident>) -> TokenStream {
+    pub(super) fn key(&self, receiver: Option<&Ident>) -> TokenStream {
         let runtime = self.options.runtime();
         // The elements of a tuple are borrowed one by one, so that building it moves nothing.
         let elements = self.key_expressions().flat_map(|expr| match bare(expr) {
@@ -115,7 +132,7 @@ impl Query<'_> {
     }
 
     /// Statements that put the options that are plain values into `__cache_plan`.
-    fn rules(&self) -> TokenStream {
+    pub(super) fn rules(&self) -> TokenStream {
         let (options, runtime) = (&self.options, self.options.runtime());
         let some = |value: &dyn ToTokens| code!(::core::option::Option::Some(#value));
         let pace = options.bg_update.as_ref().map(|it| {
@@ -149,7 +166,7 @@ impl Query<'_> {
     }
 
     /// Statements that bind `__cache_returns`, and check what the options ask of the return type.
-    fn returns(&self) -> TokenStream {
+    pub(super) fn returns(&self) -> TokenStream {
         let (options, runtime) = (&self.options, self.options.runtime());
         let (output, at_value) =
             (types::nameable(&self.function.output), emit::value_span(self.function));
@@ -167,7 +184,9 @@ impl Query<'_> {
             statements
                 .extend(quote_spanned!(generated(name.span())=> __cache_returns.is_fallible(#runtime::unnamed);));
         }
-        if let Some(Given { name, inherited: false, .. }) = &options.none_ttl {
+        if let Some(Given { name, inherited: false, .. }) =
+            options.none_ttl.as_ref().filter(|_| options.batch.is_none())
+        {
             statements
                 .extend(quote_spanned!(generated(name.span())=> __cache_returns.is_optional(#runtime::unnamed);));
         }
@@ -182,7 +201,7 @@ impl Query<'_> {
     }
 
     /// The options that depend on the return type.
-    fn shape(&self) -> TokenStream {
+    pub(super) fn shape(&self) -> TokenStream {
         let (options, runtime) = (&self.options, self.options.runtime());
         let mut shape = code!(__cache_returns.shape());
         if let Some(Given { value, .. }) = &options.cache_if {
@@ -191,9 +210,9 @@ impl Query<'_> {
         if let Some(Given { value, .. }) = &options.weigh {
             shape.extend(code!(.weigh(#value)));
         } else if self.has_known_value() && options.lifetime().is_some() {
-            // Enough for an `Option<Arc<Vec<Box<Row>>>>`.
-            let inside =
-                (0..4).fold(code!(__cache_returns.inside()), |it, _| code!((&&#it).cache_open()));
+            // Enough for an `Option<Arc<Vec<Box<Row>>>>`, also inside the `Option` of a batch's id.
+            let inside = (0..4 + usize::from(options.batch.is_some()))
+                .fold(code!(__cache_returns.inside()), |it, _| code!((&&#it).cache_open()));
             shape.extend(code!(.estimate((&&&#inside).cache_weigh())));
         }
         if self.has_known_value() {

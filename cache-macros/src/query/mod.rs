@@ -1,6 +1,7 @@
 //! `#[cached_query]`, and the unmarked methods of a proxy.
 
 mod background;
+mod batch;
 mod executor;
 mod expand;
 pub(crate) mod hazards;
@@ -29,7 +30,9 @@ impl Query<'_> {
     /// The arguments that are in the key.
     fn keyed_inputs(&self) -> impl Iterator<Item = &Input> {
         let is_skipped = |input: &Input| {
-            self.options.skip.iter().any(|it| it.value.unraw() == input.ident.unraw())
+            let list = self.options.batch.iter().map(|batch| &batch.value.list);
+            let mut left_out = self.options.skip.iter().map(|it| &it.value).chain(list);
+            left_out.any(|name| name.unraw() == input.ident.unraw())
         };
         self.function
             .inputs

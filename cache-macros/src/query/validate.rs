@@ -52,6 +52,9 @@ impl Query<'_> {
         if has_all_inputs {
             self.check_skip()?;
         }
+        if let Some(batch) = &self.options.batch {
+            self.check_batch(&batch.value)?;
+        }
         self.check_key()?;
         tags::check_prefix(&self.options, self.function)?;
         self.check_value()?;
@@ -181,7 +184,11 @@ impl Query<'_> {
             );
             return Err(Error::new_spanned(ty, message));
         }
-        // The body gets its receiver under another name, which cannot be put into a string.
+        self.check_captured_self(&option.to_string())
+    }
+
+    /// The body gets its receiver under another name, which cannot be put into a string.
+    pub(super) fn check_captured_self(&self, option: &str) -> Result<()> {
         let captured = self
             .function
             .receiver

@@ -271,11 +271,16 @@ impl Timeline {
 /// Sleeps on tokio's timer, and forever where there is none.
 #[inline]
 pub(crate) fn sleep(duration: Duration) -> impl Future<Output = ()> + Send {
+    try_sleep(duration).map_or(Either::Right(std::future::pending()), Either::Left)
+}
+
+/// `None` where there is no timer.
+#[inline]
+pub(crate) fn try_sleep(duration: Duration) -> Option<tokio::time::Sleep> {
     // tokio panics if the runtime was built without a timer, and offers no way to ask.
-    let timer = Handle::try_current()
+    Handle::try_current()
         .ok()
-        .and_then(|_| catch_panic("the timer", || tokio::time::sleep(duration)).ok());
-    timer.map_or(Either::Right(std::future::pending()), Either::Left)
+        .and_then(|_| catch_panic("the timer", || tokio::time::sleep(duration)).ok())
 }
 
 /// The output of `future`, or `None` if `limit` ends first.

@@ -38,9 +38,19 @@ pub enum Error {
         /// The smaller of `max_entry_bytes` and `max_bytes`.
         limit: usize,
     },
-    /// A load gathered more than 10,000 tags.
-    #[error("the entry has more than 10,000 tags")]
+    /// A load gathered more than 10,000 tags, or those of a batch's body times its ids are over a
+    /// million.
+    #[error("the entry has more than 10,000 tags, or its batch more than a million")]
     TooManyTags,
+    /// A batch was given more than 250,000 ids, and runs uncached.
+    #[error("the batch has more than 250,000 ids, and is not cached; split the list")]
+    TooManyIds,
+    /// The body of a batch gave a row for an id that it was not asked for. Its caller gets all the
+    /// rows, and none is stored.
+    #[error(
+        "the batch gave an id that was not asked for, so none of its rows is stored; does the backend change ids, as by ignoring their case?"
+    )]
+    UnexpectedId,
     /// A value is a `Result`, whose `Err` would be stored: it was declared as a type parameter, or
     /// given to `get_or_load` or `memoize`.
     #[error(

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::{Call, Found, Frame, Values};
+use super::{Call, Found, Values};
 use crate::base::error::Error;
 use crate::engine::load::{Answer, Load, Role};
 use crate::entry::AnyValue;
@@ -13,19 +13,19 @@ use crate::invalidation::TagKind;
 use crate::options::audit::tell_tester;
 use crate::stats::{Counter, Phase};
 
-/// A hit whose body is about to run.
-pub(crate) struct Audited {
-    pub(crate) frame: Frame,
-    /// What the body gave, unless it failed.
-    pub(crate) truth: Option<Box<AnyValue>>,
+/// A hit that is to be compared with what its body gives.
+pub(super) struct Audited {
+    pub(super) call: Arc<Call>,
     answer: Answer,
     source: &'static str,
     age: Duration,
+    /// Whether the body has made cached calls.
+    is_composed: bool,
 }
 
 impl Audited {
     /// `None` unless the call was drawn for the audit, and this is a fresh hit that can be checked.
-    pub(crate) fn begin(call: &Arc<Call>, values: &dyn Values, found: &Found) -> Option<Box<Self>> {
+    pub(super) fn of(call: &Arc<Call>, values: &dyn Values, found: &Found) -> Option<Self> {
         let source = match found.how {
             Counter::Scope => "its request scope",
             Counter::Local => "memory",
@@ -56,15 +56,19 @@ impl Audited {
             }
             return None;
         }
-        let (frame, age) = (Frame::for_audit(call)?, time.since(meta.loaded_at));
-        call.function.stats.count(Counter::Audited);
-        Some(Box::new(Self { frame, truth: None, answer: found.answer.clone(), source, age }))
+        let (answer, age) = (found.answer.clone(), time.since(meta.loaded_at));
+        Some(Self { call: Arc::clone(call), answer, source, age, is_composed: false })
     }
 
-    pub(crate) async fn judge(&mut self, values: &dyn Values) {
-        let Some(truth) = self.truth.take() else { return };
-        let (call, entry) = (&self.frame.call, &self.answer.entry);
-        self.frame.end();
+    /// For a hit whose body is about to run.
+    pub(super) fn count(&self) {
+        self.call.function.stats.count(Counter::Audited);
+    }
+
+    /// `truth` is what the body gave in `run`.
+    pub(super) async fn judge(&mut self, run: &Load, truth: Box<AnyValue>, values: &dyn Values) {
+        self.is_composed = run.notes.lock().composed;
+        let (call, entry) = (&self.call, &self.answer.entry);
         // What `cache_if` refuses is a failure that the type has no other way to tell.
         let are_same = values.keeps(&*truth).and_then(|is_kept| {
             if is_kept { values.are_same(&entry.value, &*truth) } else { Ok(None) }
@@ -86,9 +90,9 @@ impl Audited {
 
     /// Whether an invalidation covers the entry by now, or is on its way.
     async fn is_invalidated(&self) -> bool {
-        let (engine, meta) = (&self.frame.call.engine, &self.answer.entry.meta);
+        let (engine, meta) = (&self.call.engine, &self.answer.entry.meta);
         if let Some(tier) = &engine.tier
-            && self.frame.call.unless_sync(tier.may_be_invalidated(meta.versions().to_vec())).await
+            && self.call.unless_sync(tier.may_be_invalidated(meta.versions().to_vec())).await
                 != Some(false)
         {
             return true;
@@ -101,7 +105,7 @@ impl Audited {
 /// Tags are only counted, since they hold arguments.
 impl fmt::Display for Audited {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (function, Self { source, age, .. }) = (&self.frame.call.function, self);
+        let (function, Self { source, age, .. }) = (&self.call.function, self);
         let (name, meta) = (function.name(), &self.answer.entry.meta);
         writeln!(
             f,
@@ -123,7 +127,7 @@ impl fmt::Display for Audited {
         }
         f.write_str(": give the read and the write a tag in common\n")?;
         f.write_str("  - something that the body reads and the key lacks, such as a field of `self`, a skipped argument, a task-local, or a field that serde skips: add it to `vary`\n")?;
-        if self.frame.load.notes.lock().composed {
+        if self.is_composed {
             f.write_str("  - a cached function that the body calls, and that has a `vary`, a shorter `ttl` or none: this one needs the same `vary`, and no longer a `ttl`\n")?;
         }
         f.write_str("If the value is meant to lag or to differ, or the body has an effect, set `audit = false` on it.")

@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
-use tracing::Span;
 use tracing::instrument::{Instrument, Instrumented};
+use tracing::level_filters::LevelFilter;
+use tracing::{Span, info_span};
 
 use super::Call;
 use crate::context::{Context, Within};
@@ -32,12 +33,39 @@ impl Frame {
 
     /// `None` if its limit has no permit free.
     pub(super) fn for_audit(call: &Arc<Call>) -> Option<Self> {
-        let load = call.new_load(Role::Audit);
+        let frame = if call.is_batched {
+            Self::for_batch(call, Role::Audit)
+        } else {
+            Self { call: Arc::clone(call), load: call.new_load(Role::Audit), span: Span::none() }
+        };
         if let Some(limit) = &call.limit {
-            let permit = limit.try_acquire(load.permit_of(limit).as_ref())?;
-            load.notes.lock().permit = Some(permit);
+            let permit = limit.try_acquire(frame.load.permit_of(limit).as_ref())?;
+            frame.load.notes.lock().permit = Some(permit);
         }
-        Some(Self { call: Arc::clone(call), load, span: Span::none() })
+        Some(frame)
+    }
+
+    /// For a run of a batch. `call` is that of any one id, whose key and tags the run does not get.
+    pub(super) fn for_batch(call: &Arc<Call>, role: Role) -> Self {
+        let Context { load: parent, refresh, .. } = &call.context;
+        let mut load = Load::new(Arc::clone(&call.function), None, parent.as_ref(), *refresh, role);
+        load.notes.get_mut().inherits_ttl = call.rules.inherit_ttl;
+        Self { call: Arc::clone(call), load: Arc::new(load), span: Span::none() }
+    }
+
+    /// `cause` is the span that a background load follows from.
+    pub(super) fn open_span(&mut self, cause: Option<&Span>) {
+        let function = &self.call.function;
+        // With tracing's feature `log`, even a span that is off takes time to make and enter.
+        self.span = if LevelFilter::current() < LevelFilter::INFO {
+            Span::none()
+        } else if self.load.role == Role::Background {
+            let span = info_span!(target: "cache_runtime", parent: None, "cache.load", function = function.name(), background = true);
+            span.follows_from(cause.and_then(Span::id));
+            span
+        } else {
+            info_span!(target: "cache_runtime", "cache.load", function = function.name(), background = false)
+        };
     }
 
     /// Whether it had to wait for it.

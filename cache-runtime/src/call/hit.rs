@@ -23,15 +23,26 @@ pub(super) fn hit<T: Clone + 'static>(
     key: &KeyRef<'_>,
     is_drawn: &mut bool,
 ) -> Option<T> {
-    #[inline(always)]
-    fn copy<T: Clone + 'static>(entry: &Entry) -> Option<T> {
-        catch_panic("", || entry.value.downcast_ref().cloned()).ok().flatten()
-    }
     if Context::is_entered() {
         hit_in_context(cache, key, Some(is_drawn), copy)
     } else {
         find(None, cache, key, Some(is_drawn), copy)
     }
+}
+
+#[inline(always)]
+fn copy<T: Clone + 'static>(entry: &Entry) -> Option<T> {
+    catch_panic("", || entry.value.downcast_ref().cloned()).ok().flatten()
+}
+
+/// [`hit`] for one id of a batch, which has looked up the context and drawn for the audit.
+#[inline(always)]
+pub(super) fn hit_in_batch<T: Clone + 'static>(
+    context: &Context,
+    cache: &Handle,
+    key: &KeyRef<'_>,
+) -> Option<T> {
+    find(Some(context), Some(cache), key, None, copy)
 }
 
 /// What `take` makes of a fresh entry. It counts as a hit if that is `Some`. Without `is_drawn`

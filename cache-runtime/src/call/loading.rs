@@ -5,8 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::Instant;
-use tracing::level_filters::LevelFilter;
-use tracing::{Span, info_span};
+use tracing::Span;
 
 use super::terms::Terms;
 use super::{Call, Found, Frame, Outcome, Shape, Values, Verdict, remote, store};
@@ -52,15 +51,22 @@ pub(crate) struct Loading {
     remote_load: Option<Box<dyn RemoteLoad>>,
     /// A value from the remote store that is good only as a fallback.
     remote_fallback: Option<Answer>,
-    /// While the body runs, when it began.
-    began: Option<Instant>,
+    /// While the body runs: when it began, and how many ids it runs for.
+    began: Option<(Instant, u32)>,
+    ended: Option<Instant>,
     /// How long the body took.
     cost: Duration,
 }
 
 pub(crate) enum Joined {
     Lead(Loading),
-    Wait { leader: Arc<Load>, waiting: Waiting<(Arc<Load>, LoadResult)> },
+    Wait(Wait),
+}
+
+/// Another call's load, and the way to its result.
+pub(crate) struct Wait {
+    pub(super) leader: Arc<Load>,
+    pub(super) waiting: Waiting<(Arc<Load>, LoadResult)>,
 }
 
 impl Loading {
@@ -74,6 +80,7 @@ impl Loading {
             remote_load: None,
             remote_fallback: None,
             began: None,
+            ended: None,
             cost: Duration::ZERO,
         }
     }
@@ -98,7 +105,7 @@ impl Loading {
         };
         match call.flights(key).join(key.hash, key, &load, is_of_use) {
             flights::Role::Lead(ticket) => Joined::Lead(Self::new(call, load, ticket, purpose)),
-            flights::Role::Wait(leader, waiting) => Joined::Wait { leader, waiting },
+            flights::Role::Wait(leader, waiting) => Joined::Wait(Wait { leader, waiting }),
         }
     }
 
@@ -136,7 +143,8 @@ impl Loading {
         {
             return Some(found);
         }
-        let runs_body = !matches!(self.purpose, Purpose::Peek | Purpose::Set);
+        let runs_body =
+            !(matches!(self.purpose, Purpose::Peek | Purpose::Set) || self.frame.call.is_batched);
         if runs_body && self.frame.call.limit.is_some() && Box::pin(self.frame.take_permit()).await
         {
             return self.look_again();
@@ -197,30 +205,31 @@ impl Loading {
     /// Counts the body as started. `cause` is the span that a background load follows from.
     pub(crate) fn start(&mut self, cause: Option<&Span>) {
         self.frame.load.stamp_again();
-        let function = &self.frame.call.function;
-        function.stats.count(Counter::Update);
+        self.frame.open_span(cause);
+        self.count_start(Instant::now(), 1);
+    }
+
+    /// `ids` is the number of loads that share the body's time.
+    pub(super) fn count_start(&mut self, began: Instant, ids: usize) {
+        let stats = &self.frame.call.function.stats;
+        stats.count(Counter::Update);
         if self.purpose.is_background() {
-            function.stats.count(Counter::Background);
+            stats.count(Counter::Background);
         }
-        // With tracing's feature `log`, even a span that is off takes time to make and enter.
-        self.frame.span = if LevelFilter::current() < LevelFilter::INFO {
-            Span::none()
-        } else if self.purpose.is_background() {
-            let span = info_span!(target: "cache_runtime", parent: None, "cache.load", function = function.name(), background = true);
-            span.follows_from(cause.and_then(Span::id));
-            span
-        } else {
-            info_span!(target: "cache_runtime", "cache.load", function = function.name(), background = false)
-        };
-        self.began = Some(Instant::now());
+        self.began = Some((began, u32::try_from(ids).unwrap_or(u32::MAX).max(1)));
+    }
+
+    /// For one id of a batch, whose body ended a while before this load's turn to end.
+    pub(super) fn set_ended(&mut self, ended: Instant) {
+        self.ended = Some(ended);
     }
 
     /// Returns when it ended, if it was running.
     fn end_body(&mut self, failed: bool) -> Option<Instant> {
         self.frame.end();
-        let (began, ended) = (self.began.take()?, Instant::now());
+        let ((began, ids), ended) = (self.began.take()?, self.ended.unwrap_or_else(Instant::now));
         let stats = &self.frame.call.function.stats;
-        self.cost = ended - began;
+        self.cost = (ended - began) / ids;
         stats.count_load(self.cost);
         if failed {
             stats.count(if self.purpose.is_background() {
@@ -346,14 +355,15 @@ impl Loading {
         shape: &Shape<R, T, E>,
         error: &E,
     ) -> (Verdict, Option<Found>) {
-        let verdict = shape.verdict(error).unwrap_or_else(|cause| {
-            self.frame.call.fault(Phase::Read, cause);
-            Verdict::Withhold
-        });
+        let verdict = shape.verdict(&self.frame.call, error);
         (verdict, self.fail_with(verdict, shape.share(error)))
     }
 
-    fn fail_with(&mut self, verdict: Verdict, error: Option<Arc<AnyValue>>) -> Option<Found> {
+    pub(super) fn fail_with(
+        &mut self,
+        verdict: Verdict,
+        error: Option<Arc<AnyValue>>,
+    ) -> Option<Found> {
         self.end_body(verdict != Verdict::Decline);
         let (call, coverable) = (Arc::clone(&self.frame.call), verdict == Verdict::Cover);
         if let Some(remote_load) = &mut self.remote_load {

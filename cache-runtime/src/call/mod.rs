@@ -1,10 +1,12 @@
 //! One call from top to bottom.
 //!
 //! It begins in [`lookup()`], and a fresh [`hit`] ends it. Any other becomes a [`Call`], which
-//! [`run()`] takes through the [`search`], and perhaps to a [`wait`] or to [`Loading`].
+//! [`run()`] takes through the [`search`], and perhaps to a [`wait`] or to [`Loading`]. A
+//! [`batch`] takes the same steps with a call for each id.
 
 mod audit;
 pub(crate) mod background;
+pub(crate) mod batch;
 mod draft;
 mod frame;
 mod hit;
@@ -28,7 +30,6 @@ use once_cell::sync::OnceCell;
 use parking_lot::Mutex;
 use smallvec::SmallVec;
 
-pub(crate) use self::audit::Audited;
 pub(crate) use self::frame::Frame;
 #[cfg(feature = "http")]
 pub(crate) use self::hit::{entry_in_context, hit_in_context};
@@ -69,6 +70,8 @@ pub struct Plan {
     pub(crate) closure: u64,
     /// Whether the audit has picked the call, should it be a hit.
     pub(crate) is_drawn: bool,
+    /// Whether it is one id of a batch, whose run has the permit, and which takes no lease.
+    is_batched: bool,
 }
 
 #[doc(hidden)]
@@ -80,6 +83,7 @@ impl Plan {
         limit: None,
         closure: 0,
         is_drawn: false,
+        is_batched: false,
     };
 
     pub fn tag<T: Display + ?Sized>(&mut self, tag: &T) {
@@ -88,6 +92,7 @@ impl Plan {
 }
 
 #[doc(hidden)]
+#[expect(clippy::struct_excessive_bools, reason = "each is a fact of its own")]
 pub struct Call {
     pub(crate) engine: Arc<Engine>,
     pub(crate) context: Context,
@@ -100,6 +105,7 @@ pub struct Call {
     /// Whether it was told to leave the cache alone, and does not just happen to do without it.
     is_bypassed: bool,
     is_drawn: bool,
+    is_batched: bool,
     /// What the options declare, and the address if there is one.
     versions: SmallVec<[TagVersion; 2]>,
     route: Option<Arc<Route>>,
@@ -126,7 +132,7 @@ impl Call {
         bypass: bool,
         fault: Option<Error>,
     ) -> Arc<Self> {
-        let Plan { rules, tags, route, limit, closure, is_drawn } = plan;
+        let Plan { rules, tags, route, limit, closure, is_drawn, is_batched } = plan;
         let mut context = Context::current();
         // A plain `fn` cannot be stopped, and so has been bypassed.
         context.probe.take_if(|_| rules.sync);
@@ -171,6 +177,7 @@ impl Call {
             is_cached,
             is_bypassed,
             is_drawn,
+            is_batched,
             versions,
             route,
             limit,
@@ -191,6 +198,7 @@ impl Call {
             is_cached: self.is_cached,
             is_bypassed: self.is_bypassed,
             is_drawn: self.is_drawn,
+            is_batched: self.is_batched,
             versions: self.versions.clone(),
             route: self.route.clone(),
             limit: self.limit.clone(),

@@ -51,7 +51,11 @@ pub(super) fn read_request(
                 .any(|it| it.notes.lock().inherits_ttl),
         keep: (purpose != Purpose::Peek)
             .then(|| ttl.max(rules.none_ttl.unwrap_or(ttl)).saturating_add(rules.grace())),
-        max_wait: if is_patient && reads { rules.max_wait } else { Duration::ZERO },
+        max_wait: if is_patient && reads && !call.is_batched {
+            rules.max_wait
+        } else {
+            Duration::ZERO
+        },
     };
     Some((codec, request))
 }

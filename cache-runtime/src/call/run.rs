@@ -8,13 +8,15 @@ use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{self, Poll, ready};
 
+use super::audit::Audited;
 use super::search::{deliver, find, uncached};
 use super::wait::Step;
 use crate::base::error::{Error, catch_panic};
 use crate::call::background::{self, Detach, Job, PollJob, Work};
-use crate::call::{Audited, Call, Found, Frame, Loading, Shape};
+use crate::call::{Call, Found, Frame, Loading, Shape};
 use crate::context::Context;
 use crate::context::observe::{Observed, Source};
+use crate::entry::AnyValue;
 use crate::stats::{Counter, Phase};
 
 /// Answers a call that `lookup` could not. `body` makes the body's future from `inputs`, and runs
@@ -67,7 +69,14 @@ enum Body {
     None,
     Load(Loading),
     Uncached(Frame),
-    Audit(Box<Audited>),
+    Audit(Box<Audit>),
+}
+
+struct Audit {
+    hit: Audited,
+    frame: Frame,
+    /// What the body gave, unless it failed.
+    truth: Option<Box<AnyValue>>,
 }
 
 impl Body {
@@ -76,7 +85,7 @@ impl Body {
             Self::None => None,
             Self::Load(loading) => Some(&loading.frame),
             Self::Uncached(frame) => Some(frame),
-            Self::Audit(audited) => Some(&audited.frame),
+            Self::Audit(audit) => Some(&audit.frame),
         }
     }
 }
@@ -149,8 +158,11 @@ impl<R, T: 'static, E> Run<R, T, E> {
     }
 
     fn answer(&mut self, found: Found, value: T, can_detach: bool) -> Option<R> {
-        if let Some(audited) = Audited::begin(&self.call, &self.shape.values, &found) {
-            self.body = Body::Audit(audited);
+        if let Some(hit) = Audited::of(&self.call, &self.shape.values, &found)
+            && let Some(frame) = Frame::for_audit(&self.call)
+        {
+            hit.count();
+            self.body = Body::Audit(Box::new(Audit { hit, frame, truth: None }));
         }
         self.work = can_detach.then(|| background::work_for(&self.call, &found)).flatten();
         self.observed.note(found.source());
@@ -220,8 +232,8 @@ impl<R, T: 'static, E> Run<R, T, E> {
                 self.hit = Some(hit);
                 return Poll::Pending;
             }
-            (Ok(Poll::Ready(Ok(truth))), Body::Audit(audited)) => {
-                audited.truth = Some((self.shape.returns.into_erased)(truth));
+            (Ok(Poll::Ready(Ok(truth))), Body::Audit(audit)) => {
+                audit.truth = Some((self.shape.returns.into_erased)(truth));
             }
             (failure, _) => self.call.engine.discard(failure),
         }
@@ -257,7 +269,13 @@ impl<R, T: 'static, E> Run<R, T, E> {
                     job.register();
                 }
             }
-            Body::Audit(audited) => Box::pin(audited.judge(&self.shape.values)).await,
+            Body::Audit(audit) => {
+                let Audit { hit, frame, truth } = &mut **audit;
+                frame.end();
+                if let Some(truth) = truth.take() {
+                    Box::pin(hit.judge(&frame.load, truth, &self.shape.values)).await;
+                }
+            }
             Body::Uncached(_) | Body::None => {
                 self.call.function.stats.count(Counter::Bypassed);
                 self.observed.note(Source::Bypassed);

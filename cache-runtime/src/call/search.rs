@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::loading::Wait;
 use super::wait::{Step, Waiter};
 use super::{Call, Found, Frame, Joined, Loading, Outcome, Purpose, Values};
 use crate::base::error::Error;
@@ -10,54 +11,60 @@ use crate::entry::AnyValue;
 use crate::key::OwnedKey;
 
 pub(super) async fn find(call: &Arc<Call>, values: &dyn Values, can_detach: bool) -> Step {
-    let probe = call.context.probe.as_deref();
-    if let Some(probe) = probe.filter(|probe| probe.stops_at_hits) {
+    if let Some(probe) = call.context.probe.as_deref().filter(|probe| probe.stops_at_hits) {
         return Box::pin(probe.stop(Some((Arc::clone(&call.engine), call.targets())))).await;
     }
-    let Some(key) = call.cached_key() else { return Step::Uncached };
-    // What is loaded before other processes can be heard is dropped once they can.
+    let mut waiter = Waiter::new(call);
+    loop {
+        let wait = match attempt(call, values, &waiter, can_detach).await {
+            Ok(step) => return step,
+            Err(wait) => wait,
+        };
+        if let Some(step) = Box::pin(waiter.wait(call, wait)).await {
+            return step;
+        }
+    }
+}
+
+/// Goes as far as it can without waiting for another call.
+pub(super) async fn attempt(
+    call: &Arc<Call>,
+    values: &dyn Values,
+    waiter: &Waiter,
+    can_detach: bool,
+) -> Result<Step, Wait> {
+    let Some(key) = call.cached_key() else { return Ok(Step::Uncached) };
+    // What is loaded before other processes' messages can arrive is dropped once they can.
     if let Some(connecting) = call.engine.connect() {
         call.unless_sync(connecting).await;
     }
-    let may_be_stale = || probe.is_some() || (can_detach && call.engine.tasks.can_spawn());
+    let is_peek = call.context.probe.is_some();
+    let may_be_stale = || is_peek || (can_detach && call.engine.tasks.can_spawn());
 
-    let mut waiter = Waiter::new(call);
-    let mut loading = loop {
-        // 1. The request scope, and 2. memory: fresh, then stale.
-        let reader = call.reader(key);
-        if let Some(found) =
-            reader.in_scope().or_else(|| reader.in_memory(&call.rules, may_be_stale))
-        {
-            return Step::Answer(found);
-        }
-        if call.is_reentrant() {
-            return Step::Uncached;
-        } else if probe.is_some() {
-            return Box::pin(peek_remote(call, key, values))
-                .await
-                .map_or(Step::Uncached, Step::Answer);
-        }
-        // 3. A load in flight.
-        match waiter.join(call, key) {
-            Joined::Lead(loading) => break loading,
-            Joined::Wait { leader, waiting } => {
-                // A refresh is not waited for while the store has the stale value that memory lacks.
-                if leader.role == Role::Background
-                    && call.engine.tier.is_some()
-                    && may_be_stale()
-                    && let Some(found) = Box::pin(peek_remote(call, key, values)).await
-                {
-                    return Step::Answer(found);
-                }
-                if let Some(step) = Box::pin(waiter.wait(call, key, leader, waiting)).await {
-                    return step;
-                }
-            }
-        }
-    };
-    // 4. The remote store, and else 5. the body.
+    // 1. The request scope, and 2. memory: fresh, then stale.
+    let reader = call.reader(key);
+    if let Some(found) = reader.in_scope().or_else(|| reader.in_memory(&call.rules, may_be_stale)) {
+        return Ok(Step::Answer(found));
+    } else if call.is_reentrant() {
+        return Ok(Step::Uncached);
+    } else if is_peek {
+        return Ok(Box::pin(peek_remote(call, key, values))
+            .await
+            .map_or(Step::Uncached, Step::Answer));
+    }
     let may_be_stale = call.engine.tier.is_some() && may_be_stale();
-    loading.prepare(values, may_be_stale).await.map_or_else(|| Step::Load(loading), Step::Answer)
+    match waiter.join(call, key) {
+        // 3. A load in flight. A refresh is not waited for while the store has the stale value.
+        Joined::Wait(wait) if wait.leader.role == Role::Background && may_be_stale => {
+            Box::pin(peek_remote(call, key, values)).await.map(Step::Answer).ok_or(wait)
+        }
+        Joined::Wait(wait) => Err(wait),
+        // 4. The remote store, and else 5. the body.
+        Joined::Lead(mut loading) => {
+            let found = loading.prepare(values, may_be_stale).await;
+            Ok(found.map_or_else(|| Step::Load(loading), Step::Answer))
+        }
+    }
 }
 
 async fn peek_remote(call: &Arc<Call>, key: &OwnedKey, values: &dyn Values) -> Option<Found> {

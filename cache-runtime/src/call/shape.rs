@@ -5,6 +5,7 @@ use std::any::type_name;
 use std::convert::Infallible;
 use std::sync::Arc;
 
+use super::Call;
 use super::hit::hit;
 use crate::base::error::{Error, catch_panic};
 use crate::engine::Handle;
@@ -13,6 +14,7 @@ use crate::entry::{AnyValue, Entry, Meta};
 use crate::key::KeyRef;
 use crate::memory::Scale;
 use crate::options::compare::Comparer;
+use crate::stats::Phase;
 
 /// How a return type `R` holds a value `T` or an error `E`.
 pub struct Returns<R, T, E> {
@@ -78,6 +80,16 @@ impl<R, T, E> Returns<R, T, E> {
             comparer: Comparer::NONE,
         };
         Shape { returns: self, values, fallback_if: None, verdict: None, shared_error: None }
+    }
+}
+
+impl<R, C, E> Returns<R, C, E> {
+    /// The same for one id of a batch, whose value is `None` if it is absent.
+    #[inline]
+    pub(crate) fn of_one_id<V: Clone + Send + Sync + 'static>(
+        self,
+    ) -> Returns<Result<Option<V>, E>, Option<V>, E> {
+        Returns { is_result: self.is_result, ..Returns::result() }
     }
 }
 
@@ -236,13 +248,18 @@ pub struct Shape<R, T, E> {
 }
 
 impl<R, T, E> Shape<R, T, E> {
-    pub(crate) fn verdict(&self, error: &E) -> Result<Verdict, Error> {
+    pub(super) fn verdict(&self, call: &Call, error: &E) -> Verdict {
         if let Some(verdict) = self.verdict {
-            return Ok(verdict(error));
+            return verdict(error);
         }
-        let covers =
-            self.fallback_if.as_ref().map_or(Ok(true), |hook| hook.call("`fallback_if`", error))?;
-        Ok(if covers { Verdict::Cover } else { Verdict::Reject })
+        match self.fallback_if.as_ref().map_or(Ok(true), |hook| hook.call("`fallback_if`", error)) {
+            Ok(true) => Verdict::Cover,
+            Ok(false) => Verdict::Reject,
+            Err(cause) => {
+                call.fault(Phase::Read, cause);
+                Verdict::Withhold
+            }
+        }
     }
 
     pub(crate) fn share(&self, error: &E) -> Option<Arc<AnyValue>> {

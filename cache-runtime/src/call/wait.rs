@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use futures_util::future::select_all;
 
+use super::loading::Wait;
 use crate::base::blocking;
 use crate::base::clock::{sleep, timeout};
 use crate::call::{Call, Found, Joined, Loading, Purpose};
@@ -11,7 +12,6 @@ use crate::engine::load::{Awaiting, Load, LoadResult};
 use crate::entry::AnyValue;
 use crate::invalidation::Epoch;
 use crate::key::OwnedKey;
-use crate::singleflight::flights::Waiting;
 use crate::singleflight::limit::Limit;
 use crate::stats::Counter;
 
@@ -32,12 +32,19 @@ pub(super) struct Waiter {
     began: Epoch,
     setbacks: u8,
     given_up_on: Option<Arc<Load>>,
+    /// Whether it would rather take the lead than wait for any load.
+    pub(super) never_waits: bool,
 }
 
 impl Waiter {
     #[inline]
     pub(super) fn new(call: &Call) -> Self {
-        Self { began: call.engine.epochs.epoch(), setbacks: 0, given_up_on: None }
+        Self {
+            began: call.engine.epochs.epoch(),
+            setbacks: 0,
+            given_up_on: None,
+            never_waits: false,
+        }
     }
 
     #[inline]
@@ -45,9 +52,7 @@ impl Waiter {
         if self.setbacks >= PATIENCE {
             return Joined::Lead(Loading::alone(call, key, Purpose::Call));
         }
-        let will_do = |leader: &Arc<Load>| {
-            self.given_up_on.as_ref().is_none_or(|it| !Arc::ptr_eq(it, leader))
-        };
+        let will_do = |leader: &Arc<Load>| !self.never_waits && !self.has_given_up_on(leader);
         let mut joined = Loading::join(call, key, Purpose::Call, will_do);
         if let Joined::Lead(loading) = &mut joined {
             loading.is_patient = self.given_up_on.is_none();
@@ -55,21 +60,28 @@ impl Waiter {
         joined
     }
 
+    pub(super) fn has_given_up_on(&self, leader: &Arc<Load>) -> bool {
+        self.given_up_on.as_ref().is_some_and(|it| Arc::ptr_eq(it, leader))
+    }
+
+    pub(super) fn give_up_on(&mut self, leader: Arc<Load>) {
+        self.given_up_on = Some(leader);
+    }
+
     /// `None` means that the caller must start over.
     pub(super) async fn wait(
         &mut self,
         call: &Call,
-        key: &OwnedKey,
-        leader: Arc<Load>,
-        mut waiting: Waiting<(Arc<Load>, LoadResult)>,
+        Wait { leader, mut waiting }: Wait,
     ) -> Option<Step> {
+        let key = call.key.as_ref()?;
         let awaiting = call.context.load.as_ref().map(|parent| Awaiting::new(parent, &leader));
         if awaiting.as_ref().is_some_and(Awaiting::is_circular) {
             // The load is itself waiting for one of the bodies around this call.
             return Some(Step::Uncached);
         }
         let Some(outcome) = timeout(patience(call, &leader), waiting.outcome()).await else {
-            self.given_up_on = Some(Arc::clone(&leader));
+            self.give_up_on(Arc::clone(&leader));
             return None;
         };
         let (load, result) = outcome?;

@@ -1,11 +1,14 @@
 //! One run of a body, as seen by the calls nested in it and by those who wait for it.
 
+use std::any::Any;
 use std::sync::atomic::Ordering::{Release, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use ahash::HashSet;
+use tokio::sync::oneshot;
+use tokio::time::Instant;
 
 use crate::base::clock::Time;
 use crate::base::sync::Mutex;
@@ -162,6 +165,24 @@ impl Load {
             && self.function.holds(self.stamp(), notes.versions.as_slice())
     }
 
+    /// For the load of one id: says that it cannot end before the batch's `run` does.
+    pub(crate) fn depend_on(&self, run: &Arc<Self>) {
+        self.notes.lock().awaited.push(Arc::downgrade(run));
+    }
+
+    /// For the load of one id: takes on all that the batch's `run` has picked up.
+    pub(crate) fn take_on(&self, run: &Notes) {
+        let mut notes = self.notes.lock();
+        for version in run.versions.as_slice() {
+            notes.versions.add(version);
+        }
+        notes.composed |= run.composed;
+        notes.no_store |= run.no_store;
+        notes.overdue |= run.overdue;
+        notes.provisional |= run.provisional;
+        (notes.ttl, notes.ends_by) = (run.ttl, run.ends_by);
+    }
+
     pub(crate) fn permits(&self) -> impl Iterator<Item = Arc<Permit>> {
         self.chain().filter_map(|load| load.notes.lock().permit.clone())
     }
@@ -259,3 +280,23 @@ pub(crate) enum LoadResult {
 
 pub(crate) type Flights =
     crate::singleflight::flights::Flights<OwnedKey, Arc<Load>, (Arc<Load>, LoadResult)>;
+
+/// A batch that has handed its ids to another's run.
+pub(crate) struct Follower {
+    pub(crate) ids: Box<dyn Any + Send>,
+    /// `None` tells it to run alone.
+    pub(crate) reply: oneshot::Sender<Option<(Box<dyn Any + Send>, EndedRun)>>,
+}
+
+/// One run of a batch's body, as each of its ids accounts for it.
+#[derive(Clone)]
+pub(crate) struct EndedRun {
+    pub(crate) load: Arc<Load>,
+    pub(crate) began: Instant,
+    pub(crate) ended: Instant,
+    pub(crate) ids: usize,
+}
+
+/// By the key without the id, the `refresh`, and the scope if the values stay in one.
+pub(crate) type Merges =
+    crate::singleflight::merges::Merges<(OwnedKey, u64, usize), Load, Follower>;

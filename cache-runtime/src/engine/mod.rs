@@ -26,7 +26,7 @@ use crate::base::clock::{self, Clock, Now};
 use crate::base::error::{Error, catch_panic};
 use crate::base::sync::cores;
 use crate::base::tasks::Tasks;
-use crate::engine::load::{Answer, Flights};
+use crate::engine::load::{Answer, Flights, Merges};
 use crate::engine::tier::{Services, Tier};
 use crate::entry::function::Functions;
 use crate::entry::{Entry, Meta};
@@ -89,6 +89,7 @@ pub(crate) struct Engine {
     pub(crate) background_loads: Arc<Semaphore>,
     pub(crate) settings: Settings,
     pub(crate) open_writes: OpenWrites,
+    pub(crate) merges: Merges,
     misconfiguration_reported: AtomicBool,
     flights: Box<[CachePadded<Flights>]>,
     quotas: Quotas,
@@ -114,6 +115,7 @@ impl Engine {
             background_loads: Arc::new(Semaphore::new(MAX_BACKGROUND_LOADS)),
             settings,
             open_writes: OpenWrites::default(),
+            merges: Merges::default(),
             misconfiguration_reported: AtomicBool::new(false),
             flights: (0..8 * cores()).map(|_| CachePadded::default()).collect(),
             quotas: Quotas::default(),

@@ -49,6 +49,16 @@ impl KeyWriter {
         }
     }
 
+    /// Keeps the first `len` words, which must be whole parts, and puts `part` after them.
+    #[inline]
+    pub(crate) fn replace_after(&mut self, len: usize, part: &(impl Serialize + ?Sized)) {
+        self.walk.recover();
+        self.walk.sink.truncate(len);
+        if catch_panic("", || self.write(part)).is_err() {
+            self.walk.note(|_| Err(KeyError::Serialize));
+        }
+    }
+
     #[inline]
     pub fn bypass_if(&mut self, condition: bool) {
         self.bypass |= condition;
@@ -80,6 +90,10 @@ impl Parts {
         let mut key = KeyWriter::new();
         let written = catch_panic("", || write(&mut key)).map_err(|_| KeyError::Serialize);
         Self(written.and_then(|()| key.words()).map(KeyWords::new))
+    }
+
+    pub(crate) fn into_words(self) -> Option<KeyWords> {
+        self.0.ok()
     }
 }
 

@@ -81,6 +81,12 @@ impl<S: Sink> Walk<S> {
         let _ = self.child(value);
     }
 
+    /// Forgets a part that has failed or panicked half way.
+    #[inline]
+    pub(super) fn recover(&mut self) {
+        (self.depth, self.options, self.fault) = (0, 0, None);
+    }
+
     pub(super) fn note(&mut self, write: impl FnOnce(&mut S) -> Done) {
         self.fault = self.fault.or(write(&mut self.sink).err());
     }

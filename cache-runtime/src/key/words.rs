@@ -44,6 +44,14 @@ impl<const VALUE: bool> Words<VALUE> {
         if self.first.try_push(word).is_ok() { Ok(()) } else { self.spill(word) }
     }
 
+    /// Goes back to an earlier [`position`](Sink::position).
+    #[inline]
+    pub(super) fn truncate(&mut self, len: usize) {
+        self.open_run = usize::MAX;
+        self.first.truncate(len);
+        self.spilled.truncate(if len > self.first.capacity() { len } else { 0 });
+    }
+
     #[cold]
     fn spill(&mut self, word: u64) -> Result<(), KeyError> {
         if self.spilled.is_empty() {

@@ -1,6 +1,7 @@
 //! What expansions call. It is no part of the public API: `cache-macros` is pinned to this exact
 //! version, and nothing else may use it.
 
+mod batch;
 mod bounds;
 mod hazards;
 mod inputs;
@@ -16,6 +17,7 @@ pub use std::boxed::Box;
 pub use cache_macros::{cache_proxy, proxied};
 pub use futures_util::future::BoxFuture;
 
+pub use self::batch::*;
 pub use self::bounds::*;
 pub use self::hazards::*;
 pub use self::inputs::*;
@@ -26,6 +28,7 @@ use crate::Cache;
 pub use crate::base::blocking::block_on;
 use crate::call::Hook;
 pub use crate::call::background::{Detached, KeyCheck, Never};
+pub use crate::call::batch::run as run_batch;
 pub use crate::call::run;
 use crate::call::{self, Caller};
 pub use crate::call::{Call, Plan, Returns, Shape};
@@ -38,6 +41,7 @@ pub use crate::options::rules::{BgUpdate, Rules};
 
 /// The probes' methods, without their names.
 pub mod prelude {
+    pub use super::batch::{HasCopies as _, HasNoCopies as _};
     pub use super::hazards::{
         HoldsNoResult as _, HoldsResult as _, IsCompared as _, IsHashed as _, IsNoStatus as _,
         IsNotData as _, IsOpaque as _, IsPointer as _, IsRow as _, IsStatus as _,
@@ -66,10 +70,14 @@ pub fn lookup<M, R, T, E>(
     write_key: impl FnOnce(&mut KeyWriter),
     write_plan: impl Fn(&mut Plan),
 ) -> Result<R, Arc<Call>> {
+    call::lookup(caller::<M>(site, cache), returns, write_key, write_plan)
+        .map(|value| (returns.join)(Ok(value)))
+}
+
+#[inline(always)]
+fn caller<'a, M>(site: &'static Site, cache: Option<&'a Cache>) -> Caller<'a> {
     let origin = Origin::Attribute { site, type_name: type_name::<M>() };
-    let caller =
-        Caller { cache: cache.map(|cache| &cache.handle), kind: typeid::of::<M>(), origin };
-    call::lookup(caller, returns, write_key, write_plan).map(|value| (returns.join)(Ok(value)))
+    Caller { cache: cache.map(|cache| &cache.handle), kind: typeid::of::<M>(), origin }
 }
 
 /// Whether `peek` or `invalidate` is polling, under which a `sync` function runs uncached.

@@ -5,10 +5,12 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 
 use super::typed::{AnyError, AnyValue, Foreground};
-use crate::call::Plan;
+use crate::base::error::Error;
+use crate::call::{Call, Plan};
 use crate::invalidation::{Tag, TagKind};
 use crate::options::rules::Rules;
 use crate::singleflight::limit::Limit;
+use crate::stats::Phase;
 
 /// The options that do not depend on a type.
 #[derive(Clone, Debug)]
@@ -58,6 +60,15 @@ impl Settings {
 
     pub(super) fn prefix(&self) -> &str {
         self.prefix.as_deref().unwrap_or_default()
+    }
+
+    /// Reports options that do nothing.
+    pub(super) fn check(&self, call: &Call, is_remote: bool) {
+        let rules = &self.rules;
+        if rules.ttl.is_none() && (rules.needs_ttl() || is_remote) {
+            let cause = "`swr`, `none_ttl`, `jitter`, `fallback`, `bg_update`, `max_entries`, `idle`, `inherit_ttl` and `remote` do nothing without a `ttl`";
+            call.fault(Phase::Key, Error::Config(cause.into()));
+        }
     }
 
     pub(super) fn write_plan(&self, plan: &mut Plan) {

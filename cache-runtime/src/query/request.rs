@@ -12,7 +12,6 @@ use crate::call::{Call, Shape};
 use crate::engine::Target;
 use crate::entry::function::{Origin, Siblings};
 use crate::key::{Key, KeyWords, KeyWriter, Parts};
-use crate::stats::Phase;
 
 /// Calls in different families never share an entry.
 pub(super) trait Family: 'static {
@@ -27,22 +26,23 @@ pub(super) struct Request<'a> {
 }
 
 impl Request<'_> {
-    fn caller<F: Family, T: 'static>(&self) -> Caller<'_> {
+    pub(super) fn caller<F: Family, T: 'static>(&self) -> Caller<'_> {
         let name =
             self.settings.name.as_deref().or(self.settings.prefix.as_deref()).unwrap_or(F::NAME);
         let origin = Origin::Runtime { family: F::NAME, name, value_type: type_name::<T>() };
         Caller { cache: Some(&self.cache.handle), kind: TypeId::of::<(F, T)>(), origin }
     }
 
-    fn write_key(&self, key: &mut KeyWriter) {
+    pub(super) fn write_key(&self, key: &mut KeyWriter) {
         key.bypass_if(self.bypass);
         key.write(self.settings.prefix());
         key.append(self.key);
     }
 
-    fn encoded_key(&self) -> Result<KeyWriter, Error> {
+    fn encoded_key(&self, more: impl FnOnce(&mut KeyWriter)) -> Result<KeyWriter, Error> {
         let mut key = KeyWriter::new();
         self.write_key(&mut key);
+        more(&mut key);
         key.words().map_err(Error::Key)?;
         Ok(key)
     }
@@ -70,24 +70,23 @@ impl Request<'_> {
             Ok(value) => return (returns.join)(Ok(value)),
             Err(call) => call,
         };
-        let rules = &self.settings.rules;
-        if rules.ttl.is_none() && (rules.needs_ttl() || shape.values.codec.is_some()) {
-            let cause = "`swr`, `none_ttl`, `jitter`, `fallback`, `bg_update`, `max_entries`, `idle`, `inherit_ttl` and `remote` do nothing without a `ttl`";
-            call.fault(Phase::Key, Error::Config(cause.into()));
-        }
+        self.settings.check(&call, shape.values.codec.is_some());
         call::run(call, shape, loader, |loader| async { loader().await }, detach).await
     }
 
     pub(super) fn describe<F: Family, T: 'static>(&self) -> Result<Arc<Call>, Error> {
-        let key = self.encoded_key()?;
+        let key = self.encoded_key(|_| {})?;
         Ok(call::describe(self.caller::<F, T>(), Ok(&key), false, &|plan| {
             self.settings.write_plan(plan);
         }))
     }
 
-    /// What drops the key's values of every type.
-    pub(super) fn targets<F: Family>(&self) -> Result<Vec<Target>, Error> {
-        let (engine, key) = (&self.cache.handle.engine, self.encoded_key()?);
+    /// What drops the key's values of every type. `more` adds to the key.
+    pub(super) fn targets<F: Family>(
+        &self,
+        more: impl FnOnce(&mut KeyWriter),
+    ) -> Result<Vec<Target>, Error> {
+        let (engine, key) = (&self.cache.handle.engine, self.encoded_key(more)?);
         let words = key.words().map_err(Error::Key)?;
         let address = engine
             .tier

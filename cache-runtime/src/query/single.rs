@@ -15,7 +15,7 @@ use crate::key::Parts;
 use crate::stats::Counter;
 use crate::{Cache, call, peek};
 
-enum Queries {}
+pub(super) enum Queries {}
 
 impl Family for Queries {
     const NAME: &str = "query";
@@ -28,7 +28,7 @@ impl Family for Queries {
 #[must_use = "a query does nothing until it is run, as by `get_or_load`"]
 pub struct Query<M = Foreground, V = AnyValue, E = AnyError> {
     subject: Subject,
-    policy: Policy<M, V, E>,
+    pub(super) policy: Policy<M, V, E>,
 }
 
 struct Subject {
@@ -86,6 +86,10 @@ options!(Query);
 impl<M, V, E> Query<M, V, E> {
     fn edit<N, W, F>(self, edit: impl FnOnce(&mut Settings, V, E) -> (W, F)) -> Query<N, W, F> {
         Query { subject: self.subject, policy: self.policy.edit(edit) }
+    }
+
+    pub(super) fn request(&self) -> Request<'_> {
+        self.subject.request(&self.policy.settings)
     }
 
     /// Adds to the key.
@@ -149,7 +153,7 @@ impl<M, V, E> Query<M, V, E> {
     ///
     /// If the key cannot be encoded, and else as for [`Cache::invalidate_tag`].
     pub async fn invalidate(self) -> Result<(), Error> {
-        let targets = self.subject.request(&self.policy.settings).targets::<Queries>()?;
+        let targets = self.request().targets::<Queries>(|_| {})?;
         self.subject.cache.invalidate(targets).sent().await
     }
 

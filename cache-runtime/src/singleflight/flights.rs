@@ -8,6 +8,9 @@ use tokio::sync::watch;
 
 use crate::base::sync::Mutex;
 
+/// A large batch grows the table far beyond this.
+const KEPT_CAPACITY: usize = 1024;
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Ticket(u64);
 
@@ -40,6 +43,10 @@ pub(crate) enum Role<L, O> {
 pub(crate) struct Waiting<O>(watch::Receiver<Option<O>>);
 
 impl<O: Clone> Waiting<O> {
+    pub(crate) fn has_ended(&self) -> bool {
+        self.0.has_changed().unwrap_or(true)
+    }
+
     /// `None` if the leader left without an outcome.
     pub(crate) async fn outcome(&mut self) -> Option<O> {
         self.0.wait_for(Option::is_some).await.ok()?.clone()
@@ -162,6 +169,9 @@ impl<K: Clone + Eq, L: Clone, O> Flights<K, L, O> {
             if wakes(flight) || flight.running == 0 { flight.waiters.take() } else { None };
         if flight.running == 0 {
             entry.remove();
+        }
+        if flights.is_empty() {
+            flights.shrink_to(KEPT_CAPACITY, |flight| flight.hash);
         }
         Waiters(waiters)
     }

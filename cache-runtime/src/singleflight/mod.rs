@@ -2,3 +2,4 @@
 
 pub(crate) mod flights;
 pub(crate) mod limit;
+pub(crate) mod merges;

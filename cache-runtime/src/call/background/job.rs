@@ -1,33 +1,32 @@
 //! Turning a call's inputs into work that outlives the call.
 
 use std::panic::AssertUnwindSafe;
-use std::sync::Arc;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use tracing::Span;
 
 use crate::base::error::{Error, catch_panic};
-use crate::call::{Call, Loading, Shape, Verdict};
-use crate::key::KeyWriter;
+use crate::call::{Loading, Shape, Verdict};
+use crate::key::{KeyWords, KeyWriter};
 
 /// Runs a body in the background, and gives `Ok` if the key got a new value.
 pub struct Job(pub(super) Box<dyn FnMut(Loading, Span) -> Option<Reload> + Send>);
 
-pub(super) type Reload = BoxFuture<'static, Result<(), Error>>;
+pub(crate) type Reload = BoxFuture<'static, Result<(), Error>>;
 
 /// The body's output, or `None` if its [`KeyCheck`] failed.
 pub type Detached<R> = BoxFuture<'static, Option<R>>;
 
 /// Tells whether the key is the same in the background, where the caller's task-locals are gone.
-pub struct KeyCheck(Arc<Call>);
+pub struct KeyCheck(pub(crate) Option<KeyWords>);
 
 #[doc(hidden)]
 impl KeyCheck {
     pub fn passes(self, write_key: impl FnOnce(&mut KeyWriter)) -> bool {
         let mut key = KeyWriter::new();
         catch_panic("the key", || write_key(&mut key)).is_ok()
-            && key.words().ok() == self.0.key.as_ref().map(|key| &*key.words)
+            && key.words().ok() == self.0.as_deref()
     }
 }
 
@@ -133,7 +132,7 @@ fn reload<R: 'static, T: 'static, E: 'static>(
         }
         loading.start(Some(&cause));
         drop(cause);
-        let check = KeyCheck(Arc::clone(&loading.frame.call));
+        let check = KeyCheck(loading.frame.call.key.as_ref().map(|key| key.words.clone()));
         let body =
             AssertUnwindSafe(loading.frame.enter(async { body(check).await })).catch_unwind();
         let value = match body.await.map(|output| output.map(shape.returns.split)) {

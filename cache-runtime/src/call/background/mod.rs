@@ -9,8 +9,10 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use tracing::Span;
 
+pub(crate) use self::job::Reload;
 pub use self::job::{Cloning, Detach, Detached, Job, KeyCheck, Moving, Never};
 pub(crate) use self::poll::PollJob;
+pub(crate) use self::refresh::launch;
 use crate::base::error::catch_panic;
 use crate::call::{Call, Found, Loading, Purpose};
 use crate::entry::PollState;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use tokio::sync::oneshot;
 use tracing::Span;
 
-use super::Job;
+use super::{Job, Reload};
 use crate::base::clock::{sleep, timeout};
 use crate::base::error::Error;
 use crate::call::{Call, Joined, Loading, Purpose};
@@ -20,20 +20,28 @@ const HANG_LIMIT: Duration = Duration::from_mins(5);
 pub(super) fn lead(call: &Arc<Call>, purpose: Purpose) -> Option<Loading> {
     match Loading::join(call, call.key.as_ref()?, purpose, |_| true) {
         Joined::Lead(loading) => Some(loading),
-        Joined::Wait { .. } => None,
+        Joined::Wait(_) => None,
     }
 }
 
 /// Starts `job`. The receiver gets a message if the key gets a new value, and else is closed.
 pub(super) fn spawn(loading: Loading, job: &mut Job, cause: Span) -> oneshot::Receiver<()> {
+    let (call, step_down) = (Arc::clone(&loading.frame.call), loading.stepping_down());
+    launch(call, step_down, || (job.0)(loading, cause))
+}
+
+/// Runs what `make` gives in a task, if there is room for one, and limits its time.
+pub(crate) fn launch(
+    call: Arc<Call>,
+    step_down: impl FnOnce() + Send + 'static,
+    make: impl FnOnce() -> Option<Reload>,
+) -> oneshot::Receiver<()> {
     let (updated, receiver) = oneshot::channel();
-    let call = Arc::clone(&loading.frame.call);
     let Ok(slot) = Arc::clone(&call.engine.background_loads).try_acquire_owned() else {
         call.fault(Phase::Revalidate, Error::Overloaded);
         return receiver;
     };
-    let step_down = loading.stepping_down();
-    let Some(reload) = (job.0)(loading, cause) else {
+    let Some(reload) = make() else {
         call.fault(Phase::Revalidate, Error::Panicked("an argument's `Clone`"));
         return receiver;
     };

@@ -1,0 +1,102 @@
+//! `wait`: finding other calls with which to share a run.
+
+use std::any::Any;
+use std::sync::Arc;
+use std::task::Poll;
+use std::time::Duration;
+
+use tokio::sync::oneshot;
+
+use crate::base::clock::{timeout, try_sleep};
+use crate::call::Frame;
+use crate::call::wait::patience;
+use crate::engine::load::{Awaiting, EndedRun, Follower};
+use crate::key::OwnedKey;
+use crate::singleflight::merges::Role;
+
+pub(crate) const DEFAULT_MAX: usize = 1000;
+
+type Erased = Box<dyn Any + Send>;
+
+/// The settings `wait` and `max`, and the way for ids to reach another call.
+pub struct Merge<I> {
+    wait: Duration,
+    max: usize,
+    erase: fn(Vec<I>) -> Erased,
+    pub(super) restore: fn(Erased) -> Option<Vec<I>>,
+}
+
+impl<I: Send + 'static> Merge<I> {
+    pub(crate) fn new(wait: Duration, max: usize) -> Self {
+        Self { wait, max, erase: |ids| Box::new(ids), restore: |ids| Some(*ids.downcast().ok()?) }
+    }
+}
+
+impl<I> Clone for Merge<I> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<I> Copy for Merge<I> {}
+
+pub(super) enum Merged {
+    /// This call runs the body, for these others too.
+    Lead(Vec<Follower>),
+    /// Another has run it. These are the values of this call's ids.
+    Served(Erased, EndedRun),
+    /// The leader has gone without a word.
+    Again,
+}
+
+impl<I> Merge<I> {
+    /// `frame` is what this call's body would run in.
+    pub(super) fn join<'a>(
+        self,
+        frame: &'a Frame,
+        base: &OwnedKey,
+        ids: Vec<I>,
+    ) -> impl Future<Output = Merged> + use<'a, I> {
+        let call = &frame.call;
+        let scope = call.request_flights.as_ref().map_or(0, |it| Arc::as_ptr(it).addr());
+        let key = (base.clone(), call.context.refresh, scope);
+        let (len, ids, Self { wait, max, .. }) = (ids.len(), (self.erase)(ids), self);
+        async move {
+            if len >= max {
+                return Merged::Lead(Vec::new());
+            }
+            let (reply, replied) = oneshot::channel();
+            match call.engine.merges.join(&key, &frame.load, (len, max), Follower { ids, reply }) {
+                Role::Lead(mut leader) => {
+                    let early = timeout(pause(wait), leader.full()).await;
+                    Merged::Lead(early.unwrap_or_else(|| leader.close()))
+                }
+                Role::Follow(run) => {
+                    // Noted, so that a body which calls into an enclosing load sees the circle.
+                    let _awaiting = Awaiting::new(&frame.load, &run);
+                    match timeout(patience(call, &run), replied).await {
+                        Some(Ok(Some((values, run)))) => Merged::Served(values, run),
+                        Some(Ok(None)) | None => Merged::Lead(Vec::new()),
+                        Some(Err(_)) => Merged::Again,
+                    }
+                }
+            }
+        }
+    }
+}
+
+/// Without a timer, or with no time to wait, it lets the tasks that are ready run once.
+async fn pause(wait: Duration) {
+    if let Some(timer) = try_sleep(wait).filter(|_| !wait.is_zero()) {
+        return timer.await;
+    }
+    let mut has_yielded = false;
+    std::future::poll_fn(|task| {
+        if std::mem::replace(&mut has_yielded, true) {
+            return Poll::Ready(());
+        }
+        task.waker().wake_by_ref();
+        Poll::Pending
+    })
+    .await;
+}

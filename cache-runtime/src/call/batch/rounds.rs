@@ -1,0 +1,99 @@
+//! Looking for each id of a batch, and waiting for those that other calls are loading.
+
+use std::sync::Arc;
+
+use ahash::HashMap;
+use futures_util::future::BoxFuture;
+use futures_util::{StreamExt, stream};
+
+use crate::call::loading::Wait;
+use crate::call::search::attempt;
+use crate::call::wait::{Step, Waiter};
+use crate::call::{Call, Values};
+use crate::entry::AnyValue;
+
+/// The ids whose commands go to the remote store together. More could make the last time out.
+const AT_ONCE: usize = 1000;
+
+/// An id without a value.
+pub(super) struct Pending {
+    /// Its place among the ids of its batch.
+    pub(super) at: usize,
+    pub(super) call: Arc<Call>,
+    pub(super) waiter: Waiter,
+}
+
+impl Pending {
+    pub(super) fn new(at: usize, call: Arc<Call>) -> Self {
+        Self { at, waiter: Waiter::new(&call), call }
+    }
+}
+
+/// The outputs of `steps`, in their order. Those that use the store overlap, so that their round
+/// trips do not add up.
+pub(super) async fn all<F: Future>(
+    uses_store: bool,
+    steps: impl Iterator<Item = F>,
+) -> Vec<F::Output> {
+    if uses_store {
+        return Box::pin(stream::iter(steps).buffered(AT_ONCE).collect()).await;
+    }
+    let mut outputs = Vec::with_capacity(steps.size_hint().0);
+    for step in steps {
+        outputs.push(step.await);
+    }
+    outputs
+}
+
+pub(super) type Attempts = Vec<(Pending, Result<Step, Wait>)>;
+
+pub(super) fn attempt_all(
+    pending: Vec<Pending>,
+    values: &dyn Values,
+    can_detach: bool,
+) -> BoxFuture<'_, Attempts> {
+    let uses_store = pending.first().is_some_and(|id| id.call.engine.tier.is_some());
+    Box::pin(all(
+        uses_store,
+        pending.into_iter().map(move |id| async move {
+            let step = attempt(&id.call, values, &id.waiter, can_detach).await;
+            (id, step)
+        }),
+    ))
+}
+
+/// The error of a run, for those who waited for one of its ids.
+pub(super) struct RunError {
+    pub(super) error: Arc<AnyValue>,
+    pub(super) ids: usize,
+}
+
+/// What each wait has brought, where `None` means to start over. An error comes back only if its run
+/// had no ids but these: another's id may have caused it.
+pub(super) async fn wait_for_all(waits: Vec<(Pending, Wait)>) -> Vec<(Pending, Option<Step>)> {
+    let (mut steps, mut is_out_of_time) = (Vec::with_capacity(waits.len()), false);
+    let mut failed = HashMap::<usize, usize>::default();
+    for (mut id, wait) in waits {
+        // The loads run side by side, so one `max_wait` is for them all.
+        if is_out_of_time && !wait.waiting.has_ended() {
+            id.waiter.give_up_on(wait.leader);
+            steps.push((id, None));
+            continue;
+        }
+        let leader = Arc::clone(&wait.leader);
+        let step = id.waiter.wait(&id.call, wait).await;
+        is_out_of_time |= id.waiter.has_given_up_on(&leader);
+        if let Some(Step::Error(error)) = &step {
+            *failed.entry(Arc::as_ptr(error).addr()).or_default() += 1;
+        }
+        steps.push((id, step));
+    }
+    for (_, step) in &mut steps {
+        if let Some(Step::Error(error)) = step {
+            let ours = failed.get(&Arc::as_ptr(error).addr());
+            let run = error.downcast_ref::<RunError>().filter(|run| Some(&run.ids) == ours);
+            *step = run.map(|run| Step::Error(Arc::clone(&run.error)));
+        }
+    }
+    steps
+}
