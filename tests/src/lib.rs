@@ -3,6 +3,7 @@
 pub mod heap;
 mod log;
 mod map_store;
+mod table;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -16,6 +17,7 @@ use tokio::sync::broadcast::error::TryRecvError;
 
 pub use self::log::warnings;
 pub use self::map_store::{MapStore, Trouble, seal, unhex_lines};
+pub use self::table::{Row, Table};
 
 pub fn secs(seconds: u64) -> Duration {
     Duration::from_secs(seconds)

@@ -3,6 +3,9 @@
 #![expect(clippy::unused_async, reason = "bodies stand in for ones that await")]
 
 mod audit;
+mod batch_merging;
+mod batch_signatures;
+mod batches;
 mod bounds;
 mod concurrency;
 mod eviction;
@@ -15,9 +18,11 @@ mod limits;
 mod model;
 mod modes;
 mod observability;
+mod observe;
 mod polling;
 mod proxy;
 mod resilience;
 mod runtimes;
 mod scopes;
 mod signatures;
+mod sync_functions;

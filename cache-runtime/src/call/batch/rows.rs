@@ -161,8 +161,9 @@ maps! {
     [] BTreeMap<K, V>, Ord, |_| BTreeMap::new();
 }
 
+// `J` is always `I`. Said so, a future over borrowed ids could not be proven `Send`.
 #[diagnostic::do_not_recommend]
-impl<I: Serialize, Row: Clone + Send + Sync + 'static> Rows<I, ByRow<Row, I>> for Vec<Row> {
+impl<I, J: Serialize, Row: Clone + Send + Sync + 'static> Rows<I, ByRow<Row, J>> for Vec<Row> {
     type Value = Self;
 
     #[inline]
@@ -179,7 +180,7 @@ impl<I: Serialize, Row: Clone + Send + Sync + 'static> Rows<I, ByRow<Row, I>> fo
         self.extend(more);
     }
 
-    fn sort(self, by: &ByRow<Row, I>, positions: &Positions) -> Sorted<Self, Self> {
+    fn sort(self, by: &ByRow<Row, J>, positions: &Positions) -> Sorted<Self, Self> {
         let (mut values, mut strays) = (positions.absent(), None);
         for row in self {
             let position = catch_panic("", || match by.0 {

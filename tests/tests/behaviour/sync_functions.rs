@@ -1,0 +1,129 @@
+//! The option `sync`: a plain `fn` as a read or a write.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::mpsc::{Receiver, Sender, channel};
+use std::thread;
+
+use behaviour_tests::{MapStore, paused, wait};
+use cache_runtime::{
+    Cache, Error, Source, cache_invalidate, cache_proxy, cached_query, invalidate, observe, peek,
+    refresh, scope, transaction,
+};
+
+#[derive(Default)]
+struct Counter {
+    cache: Cache,
+    number: AtomicU64,
+    reads: AtomicU64,
+}
+
+// None of the options that need a runtime reaches a `sync` method.
+#[cache_proxy(ttl = "10s", swr = "1m", concurrency = 1, remote, cache = self.cache)]
+impl Counter {
+    #[cached_query(sync, tags = ["number"])]
+    fn get(&self, plus: u64) -> Result<u64, ()> {
+        self.reads.fetch_add(1, SeqCst);
+        self.number.load(SeqCst).checked_add(plus).ok_or(())
+    }
+
+    #[cached_query(swr = "0s")]
+    async fn page(&self) -> Result<u64, ()> {
+        self.get(0)
+    }
+
+    #[cache_invalidate(sync, tags = ["number"])]
+    fn raise(&self) -> Result<u64, ()> {
+        self.number.fetch_add(1, SeqCst);
+        self.get(0)
+    }
+
+    fn reads(&self) -> u64 {
+        self.reads.load(SeqCst)
+    }
+}
+
+#[test]
+fn reads_and_writes_need_no_runtime() {
+    let counter = Counter::default();
+    assert_eq!((counter.get(1), counter.get(1), counter.reads()), (Ok(1), Ok(1), 1));
+    assert_eq!((counter.raise(), counter.get(1)), (Ok(1), Ok(2)));
+    assert_eq!(
+        (counter.get(u64::MAX), counter.get(u64::MAX), counter.reads()),
+        (Err(()), Err(()), 5)
+    );
+}
+
+#[test]
+fn lifetimes_scopes_tags_and_modes_are_those_of_async_calls() {
+    paused(async |_| {
+        let counter = Counter::default();
+        let source = async || observe(async { counter.get(0) }).await.1.unwrap();
+        assert_eq!(counter.page().await, Ok(0));
+        assert_eq!(
+            scope(async { (source().await, source().await) }).await,
+            (Source::Local, Source::Scope)
+        );
+        wait(11.0).await;
+        assert_eq!((source().await, refresh(source()).await), (Source::Miss, Source::Miss));
+        counter.page().await.unwrap();
+        transaction(async {
+            counter.raise().unwrap();
+            assert_eq!(thread::scope(|it| it.spawn(|| counter.get(0)).join().unwrap()), Ok(0));
+        })
+        .await;
+        assert_eq!(counter.page().await, Ok(1));
+    });
+}
+
+#[test]
+fn under_peek_and_invalidate_it_runs_as_uncached_code_does() {
+    paused(async |_| {
+        let counter = Counter::default();
+        counter.get(0).unwrap();
+        assert_eq!(peek(async { (counter.get(0), counter.get(1)) }).await, Some((Ok(0), Ok(1))));
+        assert!(matches!(invalidate(async { counter.get(0) }).await, Err(Error::NotCached)));
+        assert_eq!((counter.reads(), counter.cache.len()), (4, 1));
+        assert_eq!((peek(async { counter.raise() }).await, counter.get(0)), (Some(Ok(1)), Ok(1)));
+    });
+}
+
+/// Says that it has begun, and ends when it is told to.
+#[cached_query(sync, ttl = "1m", max_wait = limit, key = 1, cache = cache)]
+fn gated(cache: &Cache, limit: std::time::Duration, began: &Sender<()>, end: &Receiver<u8>) -> u8 {
+    began.send(()).unwrap();
+    end.recv().unwrap()
+}
+
+#[test]
+fn a_waiter_runs_the_body_itself_after_max_wait_even_on_a_runtimes_thread() {
+    let (cache, limit) = (Cache::new(), std::time::Duration::from_millis(20));
+    let ((began, has_begun), (end, ended)) = (channel(), channel());
+    thread::scope(|threads| {
+        let (cache, began) = (&cache, &began);
+        let leader = threads.spawn(move || gated(cache, limit, began, &ended));
+        has_begun.recv().unwrap();
+        paused(async |_| {
+            let (own_end, ended) = channel();
+            own_end.send(2).unwrap();
+            assert_eq!(gated(cache, limit, began, &ended), 2);
+        });
+        end.send(1).unwrap();
+        assert_eq!(leader.join().unwrap(), 1);
+    });
+}
+
+#[test]
+fn a_write_on_a_thread_without_a_runtime_reaches_the_store() {
+    paused(async |_| {
+        let store = MapStore::default();
+        let process = || Counter { cache: store.cache(), ..Counter::default() };
+        let writer = process();
+        writer.page().await.unwrap();
+        let reader = process();
+        reader.number.store(7, SeqCst);
+        thread::scope(|it| it.spawn(|| writer.raise()).join().unwrap()).unwrap();
+        wait(5.0).await;
+        assert_eq!(reader.page().await, Ok(7));
+    });
+}
