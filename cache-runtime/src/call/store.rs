@@ -77,7 +77,7 @@ pub(super) fn settle(
     });
 
     if let Some(entry) = stored {
-        engine.keep_to_quota(entry, displaced.replaced.is_some());
+        engine.keep_to_quota(entry, cost, displaced.replaced.is_some());
     }
     if let LoadResult::Value(answer) = &mut result {
         answer.current_at = current_at;

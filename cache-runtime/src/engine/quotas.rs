@@ -1,6 +1,7 @@
 //! The quotas of `max_entries` in one cache, and keeping to them.
 
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use ahash::HashMap;
 
@@ -36,9 +37,9 @@ impl Engine {
     }
 
     /// Evicts what no longer fits into the quota of an entry that has just been stored.
-    pub(crate) fn keep_to_quota(&self, entry: &Arc<Entry>, has_replaced: bool) {
+    pub(crate) fn keep_to_quota(&self, entry: &Arc<Entry>, cost: Duration, has_replaced: bool) {
         let Some(membership) = entry.membership() else { return };
-        let admission = membership.quota.admit(entry, has_replaced);
+        let admission = membership.quota.admit(entry, entry.meta.key().hash, cost, has_replaced);
         for victim in &admission.victims {
             let (mut displaced, hash) = (Displaced::default(), victim.meta.key().hash);
             self.memory.replace(hash, |it| Arc::ptr_eq(it, victim), || None, &mut displaced);

@@ -50,21 +50,16 @@ impl Ghosts {
     }
 }
 
-pub(super) struct Eviction {
-    /// By [`Stage`].
-    queues: [Queue; 3],
+/// The decisions that a shard and a [`Quota`](super::Quota) make alike.
+#[derive(Default)]
+pub(super) struct Policy {
     /// Of cheap entries, and of costly ones.
     ghosts: [Ghosts; 2],
     /// The logarithm of the usual cost, times [`SMOOTHING`].
     usual_cost: u32,
 }
 
-impl Eviction {
-    pub(super) fn new() -> Self {
-        let queues = std::array::from_fn(|_| Queue::new());
-        Self { queues, ghosts: Default::default(), usual_cost: 0 }
-    }
-
+impl Policy {
     /// Two for a load that took four times the usual, four for eight times, and so on.
     fn lives_for(&mut self, cost: Duration) -> Lives {
         let micros = u64::try_from(cost.as_micros()).unwrap_or(u64::MAX);
@@ -77,6 +72,68 @@ impl Eviction {
         })
     }
 
+    /// Where a new entry begins. `is_proven` is known if it replaces an earlier value of its key.
+    pub(super) fn admit(
+        &mut self,
+        hash: u32,
+        cost: Duration,
+        is_proven: Option<bool>,
+    ) -> (Stage, Lives) {
+        let lives = self.lives_for(cost);
+        let is_proven =
+            is_proven.unwrap_or_else(|| self.ghosts[usize::from(lives.are_earned())].has(hash));
+        let stage = match (is_proven, lives.are_earned()) {
+            (true, _) => Stage::Main,
+            (false, true) => Stage::CostlyProbation,
+            (false, false) => Stage::Probation,
+        };
+        (stage, lives)
+    }
+
+    /// The queue whose oldest entry is looked at next, given their lengths.
+    pub(super) fn next_queue([cheap, costly, main]: [usize; 3]) -> Stage {
+        let len = cheap + costly + main;
+        if (cheap + costly) * 10 < len {
+            Stage::Main
+        } else if costly * 20 > len || cheap == 0 {
+            Stage::CostlyProbation
+        } else {
+            Stage::Probation
+        }
+    }
+
+    /// Whether the oldest entry of `stage` goes. If not, it moves to the end of the main queue.
+    pub(super) fn evicts(
+        &mut self,
+        stage: Stage,
+        hash: u32,
+        lives: &mut Lives,
+        was_used: bool,
+        len: usize,
+    ) -> bool {
+        if was_used {
+            lives.restore();
+            return false;
+        } else if stage == Stage::Main {
+            return !lives.spend();
+        }
+        self.ghosts[usize::from(stage == Stage::CostlyProbation)].add(hash, len);
+        true
+    }
+}
+
+/// The queues of one shard.
+pub(super) struct Eviction {
+    /// By [`Stage`].
+    queues: [Queue; 3],
+    policy: Policy,
+}
+
+impl Eviction {
+    pub(super) fn new() -> Self {
+        Self { queues: std::array::from_fn(|_| Queue::new()), policy: Policy::default() }
+    }
+
     pub(super) fn admit(
         &mut self,
         slots: &mut Slots,
@@ -85,16 +142,9 @@ impl Eviction {
         cost: Duration,
         earned: Option<Rank>,
     ) {
-        let (hash, lives) = (slots[slot].hash, self.lives_for(cost));
-        let Rank { is_proven, uses } = earned.unwrap_or_else(|| Rank {
-            is_proven: self.ghosts[usize::from(lives.are_earned())].has(hash),
-            uses: 0,
-        });
-        let stage = match (is_proven, lives.are_earned()) {
-            (true, _) => Stage::Main,
-            (false, true) => Stage::CostlyProbation,
-            (false, false) => Stage::Probation,
-        };
+        let (stage, lives) =
+            self.policy.admit(slots[slot].hash, cost, earned.map(|it| it.is_proven));
+        let uses = earned.map_or(0, |it| it.uses);
         slots[slot].lives = lives;
         place.set(slot, uses);
         self.push(slots, slot, stage);
@@ -118,25 +168,13 @@ impl Eviction {
         place_of: impl Fn(&Slots, Index) -> Option<&'a Place>,
     ) -> Option<Index> {
         loop {
-            let [cheap, costly, main] = self.queues.each_ref().map(|queue| queue.len);
-            let len = cheap + costly + main;
-            let stage = if (cheap + costly) * 10 < len {
-                Stage::Main
-            } else if costly * 20 > len {
-                Stage::CostlyProbation
-            } else {
-                Stage::Probation
-            };
+            let lens = self.queues.each_ref().map(|queue| queue.len);
+            let stage = Policy::next_queue(lens);
             let slot = self.queues[stage as usize].oldest()?;
             let place = place_of(slots, slot)?;
-            let uses = place.uses();
-            if uses > 0 {
-                slots[slot].lives.restore();
-            } else if stage != Stage::Main {
-                self.ghosts[usize::from(stage == Stage::CostlyProbation)]
-                    .add(slots[slot].hash, len);
-                return Some(slot);
-            } else if !slots[slot].lives.spend() {
+            let (uses, hash) = (place.uses(), slots[slot].hash);
+            if self.policy.evicts(stage, hash, &mut slots[slot].lives, uses > 0, lens.iter().sum())
+            {
                 return Some(slot);
             }
             self.forget(slots, place);

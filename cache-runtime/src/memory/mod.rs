@@ -1,4 +1,4 @@
-//! The bounded store in this process: sharded, with one budget over all shards.
+//! The entries in this process: sharded, with one budget over all shards.
 //!
 //! It never drops an entry itself. All that it removes goes back to the caller, who drops it
 //! after the lock is released, because a value's `Drop` is user code.
@@ -25,7 +25,7 @@ pub(crate) use self::weight::Unseen;
 use crate::base::clock::Time;
 use crate::base::sync::{ReadMostly, cores};
 
-/// What the store's own structures take for one entry.
+/// What the tables take for one entry.
 pub(crate) const BYTES_PER_ENTRY: usize = 72;
 
 #[derive(Clone, Copy, Debug)]
@@ -109,7 +109,7 @@ impl<E: StoredEntry> Memory<E> {
         self.usage.bytes.load(Relaxed)
     }
 
-    /// By group.
+    /// What the entries of each function take, by [`StoredEntry::group`].
     pub(crate) fn held(&self) -> Vec<Held> {
         let mut all = Vec::<Held>::new();
         for shard in &self.shards {
@@ -281,7 +281,7 @@ impl<E: StoredEntry> Memory<E> {
         self.shards.iter().flat_map(|shard| shard.read().entries().cloned().collect::<Vec<_>>())
     }
 
-    /// Empties the store at a cost that does not grow with its size, until the result is consumed.
+    /// Empties memory at a cost that does not grow with its size, until the result is consumed.
     pub(crate) fn take_all(&self) -> impl Iterator<Item = E> + use<E> {
         let take = |shard: &ReadMostly<Shard<E>>| {
             let shard = std::mem::replace(&mut *shard.write(), Shard::new());

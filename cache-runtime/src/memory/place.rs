@@ -1,4 +1,4 @@
-//! What the store keeps inside each entry, so that a hit goes from the table straight to the entry.
+//! What memory keeps inside each entry, so that a hit goes from the table straight to the entry.
 
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;

@@ -1,13 +1,15 @@
-//! `max_entries`: a bound on some of the entries, within the store's own.
+//! `max_entries`: a bound on some of the entries, within the cache's own.
 //!
-//! It picks its victims as [`eviction`](super::eviction) does: a new entry is on probation, so a
-//! scan leaves alone those that have been used.
+//! Those entries lie in many shards, so it has queues of its own, under the same [`Policy`].
 
 use std::collections::VecDeque;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
+use super::eviction::Policy;
+use super::slots::{Lives, Stage};
 use crate::base::sync::Mutex;
 
 /// An entry that may be under a quota.
@@ -25,9 +27,16 @@ pub(crate) struct Quota<E: ?Sized> {
 
 /// Entries that have left memory stay in these until they come up, or are purged.
 struct Queues<E: ?Sized> {
-    probation: VecDeque<Weak<E>>,
-    main: VecDeque<Weak<E>>,
+    /// By [`Stage`].
+    queues: [VecDeque<Queued<E>>; 3],
+    policy: Policy,
     purge_at: usize,
+}
+
+struct Queued<E: ?Sized> {
+    entry: Weak<E>,
+    hash: u32,
+    lives: Lives,
 }
 
 /// An entry's part in a quota. It counts once, while the entry is in memory.
@@ -68,46 +77,54 @@ pub(crate) struct Admission<E: ?Sized> {
 
 impl<E: Member + ?Sized> Quota<E> {
     pub(crate) fn new(limit: usize) -> Self {
-        let queues = Queues { probation: VecDeque::new(), main: VecDeque::new(), purge_at: 0 };
+        let queues = Queues { queues: Default::default(), policy: Policy::default(), purge_at: 0 };
         Self { limit, members: AtomicUsize::new(0), queues: Mutex::new(queues) }
     }
 
-    /// Makes room for an entry that has just gone into memory. One that `is_proven` skips probation.
-    pub(crate) fn admit(&self, entry: &Arc<E>, is_proven: bool) -> Admission<E> {
+    /// Makes room for an entry that has just gone into memory, and whose load took `cost`.
+    pub(crate) fn admit(
+        &self,
+        entry: &Arc<E>,
+        hash: u64,
+        cost: Duration,
+        has_replaced: bool,
+    ) -> Admission<E> {
         let mut admission = Admission { victims: Vec::new(), looked_at: Vec::new() };
-        let mut queues = self.queues.lock();
-        let Queues { probation, main, purge_at } = &mut *queues;
+        let mut locked = self.queues.lock();
+        let Queues { queues, policy, purge_at } = &mut *locked;
+        let lens = |queues: &[VecDeque<_>; 3]| queues.each_ref().map(VecDeque::len);
         // Hits go on meanwhile, and must not keep this turning for good.
-        let mut pardons = 4 * (probation.len() + main.len());
+        let mut pardons = 4 * lens(queues).iter().sum::<usize>();
         while self.members.load(SeqCst) > self.limit {
-            let from_main = probation.len() * 10 < self.limit && !main.is_empty();
-            let oldest = if from_main { main.pop_front() } else { probation.pop_front() };
-            let Some(oldest) = oldest.or_else(|| main.pop_front()) else {
+            let stage = Policy::next_queue(lens(queues));
+            let Some(mut oldest) = queues[stage as usize].pop_front() else {
                 // All the others are newcomers too.
                 entry.membership().inspect(|membership| membership.end());
                 admission.victims.push(Arc::clone(entry));
                 return admission;
             };
-            let Some(candidate) = oldest.upgrade() else { continue };
-            match candidate.membership().filter(|it| it.counts.load(SeqCst)) {
-                Some(_) if pardons > 0 && candidate.take_use() => {
-                    pardons -= 1;
-                    main.push_back(oldest);
-                }
-                Some(membership) => {
+            let Some(candidate) = oldest.entry.upgrade() else { continue };
+            if let Some(membership) = candidate.membership().filter(|it| it.counts.load(SeqCst)) {
+                let was_used = pardons > 0 && candidate.take_use();
+                pardons -= usize::from(was_used);
+                if policy.evicts(stage, oldest.hash, &mut oldest.lives, was_used, self.limit) {
                     membership.end();
                     admission.victims.push(Arc::clone(&candidate));
+                } else {
+                    queues[Stage::Main as usize].push_back(oldest);
                 }
-                None => {}
             }
             admission.looked_at.push(candidate);
         }
-        if probation.len() + main.len() >= *purge_at {
-            probation.retain(|entry| entry.strong_count() > 0);
-            main.retain(|entry| entry.strong_count() > 0);
-            *purge_at = 2 * (probation.len() + main.len()) + 16;
+        if lens(queues).iter().sum::<usize>() >= *purge_at {
+            for queue in &mut *queues {
+                queue.retain(|queued| queued.entry.strong_count() > 0);
+            }
+            *purge_at = 2 * lens(queues).iter().sum::<usize>() + 16;
         }
-        if is_proven { main } else { probation }.push_back(Arc::downgrade(entry));
+        let hash = (hash >> 32) as u32;
+        let (stage, lives) = policy.admit(hash, cost, has_replaced.then_some(true));
+        queues[stage as usize].push_back(Queued { entry: Arc::downgrade(entry), hash, lives });
         admission
     }
 }

@@ -214,3 +214,33 @@ fn polling_is_no_read_for_idle() {
         });
     }
 }
+
+#[test]
+fn under_max_entries_a_new_working_set_displaces_an_old_one() {
+    paused(async |cache| {
+        for id in (0..100).chain(0..100).chain((100..120).cycle().take(2000)) {
+            limited(id).await;
+        }
+        let misses = cache.stats().total.miss - 100;
+        assert!(misses <= 200, "{misses}");
+    });
+}
+
+#[test]
+fn under_max_entries_costly_entries_stay_among_cheap_ones() {
+    #[cached_query(ttl = "1h", max_entries = 50)]
+    async fn mixed(id: u32) {
+        if id < 5 {
+            wait(0.5).await;
+        }
+    }
+    paused(async |_| {
+        let calls = async {
+            for call in 0..10_000 {
+                mixed(if call % 50 == 0 { call / 50 % 5 } else { 5 + call }).await;
+            }
+        };
+        let ((), seconds) = behaviour_tests::timed(calls).await;
+        assert!(seconds <= 25, "{seconds} s of 100");
+    });
+}
