@@ -147,3 +147,42 @@ fn max_bytes_bounds_the_heap_of_rows_that_are_mostly_empty() {
     assert_bounded!(Page = Page { rows: vec![Row::default(); 50] });
     assert_bounded!(HashMap<u64, Row> = (0..50).map(|id| (id, Row::default())).collect());
 }
+
+#[test]
+fn max_bytes_bounds_the_heap_of_what_only_debug_shows() {
+    #[derive(Clone, Debug)]
+    struct Page<T>(T);
+
+    assert_bounded!(Page<Vec<Page<String>>> = Page(vec![Page(r#"{"n":"\\"}"#.into()); 500]));
+    assert_bounded!(Page<Vec<Vec<u32>>> = Page(vec![vec![1]; 500]));
+    assert_bounded!(Page<serde_json::Value> = Page((0..20).map(|id| serde_json::json!({ "id": id })).collect()));
+}
+
+#[test]
+fn max_bytes_counts_the_spare_capacity_behind_an_arc() {
+    assert_bounded!(std::sync::Arc<Vec<u64>> = Vec::with_capacity(5000).into());
+    assert_bounded!(std::sync::Arc<String> = String::with_capacity(40_000).into());
+}
+
+#[test]
+fn a_batch_takes_memory_in_proportion_to_its_list() {
+    #[cached_query(ttl = "1h", batch(id in ids, by = |id| *id), tags = ["id:{id}"])]
+    async fn echo(ids: &[u64]) -> Vec<u64> {
+        ids.to_vec()
+    }
+    for len in [10_000, 100_000] {
+        paused(async |cache| {
+            let ids = Vec::from_iter(0..len);
+            let books = heap::measure(async { assert!(echo(&ids).await == ids) }).await;
+            assert_eq!(cache.len(), ids.len());
+            let each = |bytes: isize| bytes.cast_unsigned() / ids.len();
+            assert!(
+                each(books.peak) < 2500 && each(books.live) < 700,
+                "{} {}",
+                each(books.peak),
+                each(books.live)
+            );
+            assert!(books.allocations < 20 * len, "{}", books.allocations);
+        });
+    }
+}

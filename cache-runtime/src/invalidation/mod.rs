@@ -186,7 +186,7 @@ impl Epochs {
     }
 
     /// Like [`Self::holds`], and if so moves the stamp up to the current epoch. Until the next
-    /// invalidation, a comparison with [`Self::last_label_at`] then does in place of all this.
+    /// invalidation, a comparison with [`Self::last_tag_at`] then does in place of all this.
     pub(crate) fn renew<'a>(
         &self,
         stamp: &AtomicU64,

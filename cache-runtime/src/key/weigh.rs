@@ -8,8 +8,8 @@ use crate::base::error::KeyError;
 /// The bytes that `value` takes in a compact binary format: numbers at their full width, and
 /// eight more for the length of each string and collection.
 ///
-/// The function API cannot see whether a value is `Serialize`, so there it can be weighed with
-/// `.weigh(serialized_size)`. A value of many small parts takes several times as much in memory.
+/// A value of many small parts takes several times as much in memory, so for `weigh` prefer
+/// [`estimated_size`](crate::query::estimated_size).
 pub fn serialized_size<T: Serialize + ?Sized>(value: &T) -> usize {
     let mut walk = Walk::new(Size(0));
     walk.visit(value);

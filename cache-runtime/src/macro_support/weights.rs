@@ -52,14 +52,35 @@ fn one<T: ?Sized>(it: &T, scale: &mut Scale, item: &dyn Fn(&T, &mut Scale)) {
     item(it, scale);
 }
 
-// The entry holds a clone, which has no spare capacity. Behind an `Arc` it holds the original.
+fn shared<T: ?Sized>(it: &T, scale: &mut Scale, item: &dyn Fn(&T, &mut Scale)) {
+    scale.is_shared = true;
+    item(it, scale);
+}
+
+impl<T> Container for Vec<T> {
+    type Item = T;
+
+    fn open(&self, scale: &mut Scale, item: &dyn Fn(&T, &mut Scale)) {
+        let places = if scale.is_shared { self.capacity() } else { self.len() };
+        scale.add_block(size_of::<T>() * places);
+        each(self, scale, item);
+    }
+}
+
+impl Container for String {
+    type Item = ();
+
+    fn open(&self, scale: &mut Scale, _: &dyn Fn(&(), &mut Scale)) {
+        scale.add_block(if scale.is_shared { self.capacity() } else { self.len() });
+    }
+}
+
 containers! {
-    [T] Vec<T> => T, |it| size_of::<T>() * it.capacity().min(it.len() + it.len() / 2), each(it);
     [T] VecDeque<T> => T, |it| size_of::<T>() * it.len(), each(it);
     [T] [T] => T, |it| 0, each(it);
     [T] Option<T> => T, |it| 0, each(it);
     [T: ?Sized] Box<T> => T, |it| size_of_val(&**it), one(&**it);
-    [T: ?Sized] Arc<T> => T, |it| 2 * size_of::<usize>() + size_of_val(&**it), one(&**it);
+    [T: ?Sized] Arc<T> => T, |it| 2 * size_of::<usize>() + size_of_val(&**it), shared(&**it);
 }
 
 /// The way from a value to what the probe has reached inside it.

@@ -20,8 +20,8 @@ pub(crate) use self::place::{Flags, Place, StoredEntry};
 pub(crate) use self::quota::{Member, Membership, Quota};
 use self::shard::Shard;
 pub(crate) use self::shard::{Applied, Due, Held, Insertion, Removed, SweepAction};
-pub use self::weight::Scale;
 pub(crate) use self::weight::Unseen;
+pub use self::weight::{Scale, estimated_size};
 use crate::base::clock::Time;
 use crate::base::sync::{ReadMostly, cores};
 

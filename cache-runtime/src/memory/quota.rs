@@ -27,8 +27,7 @@ pub(crate) struct Quota<E: ?Sized> {
 
 /// Entries that have left memory stay in these until they come up, or are purged.
 struct Queues<E: ?Sized> {
-    /// By [`Stage`].
-    queues: [VecDeque<Queued<E>>; 3],
+    by_stage: [VecDeque<Queued<E>>; 3],
     policy: Policy,
     purge_at: usize,
 }
@@ -77,7 +76,8 @@ pub(crate) struct Admission<E: ?Sized> {
 
 impl<E: Member + ?Sized> Quota<E> {
     pub(crate) fn new(limit: usize) -> Self {
-        let queues = Queues { queues: Default::default(), policy: Policy::default(), purge_at: 0 };
+        let queues =
+            Queues { by_stage: Default::default(), policy: Policy::default(), purge_at: 0 };
         Self { limit, members: AtomicUsize::new(0), queues: Mutex::new(queues) }
     }
 
@@ -91,7 +91,7 @@ impl<E: Member + ?Sized> Quota<E> {
     ) -> Admission<E> {
         let mut admission = Admission { victims: Vec::new(), looked_at: Vec::new() };
         let mut locked = self.queues.lock();
-        let Queues { queues, policy, purge_at } = &mut *locked;
+        let Queues { by_stage: queues, policy, purge_at } = &mut *locked;
         let lens = |queues: &[VecDeque<_>; 3]| queues.each_ref().map(VecDeque::len);
         // Hits go on meanwhile, and must not keep this turning for good.
         let mut pardons = 4 * lens(queues).iter().sum::<usize>();

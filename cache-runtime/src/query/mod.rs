@@ -19,4 +19,5 @@ pub use self::typed::{
 };
 pub use crate::call::batch::{ByKey, ByRow, Rows};
 pub use crate::key::serialized_size;
+pub use crate::memory::estimated_size;
 pub use crate::options::rules::BgUpdate;

@@ -295,7 +295,7 @@ macro_rules! options {
                 }
 
                 /// The bytes that a value holds. **Without this or `remote`, only the heap of text
-                /// and bytes is seen**; [`serialized_size`](crate::query::serialized_size) is a start.
+                /// and bytes is seen**; [`estimated_size`](crate::query::estimated_size) sees more.
                 pub fn weigh<T>(
                     self,
                     weigh: impl Fn(&T) -> usize + Send + Sync + 'static,

@@ -17,6 +17,13 @@ async fn text(id: u32, length: usize) -> String {
 }
 
 #[test]
+fn estimated_size_counts_memory_where_serialized_size_counts_a_wire() {
+    let names = vec![String::from("a"); 1000];
+    assert_eq!(cache_runtime::query::serialized_size(&names), 9008);
+    assert!((25_000..40_000).contains(&cache_runtime::query::estimated_size(&names)));
+}
+
+#[test]
 fn one_budget_of_entries_holds_for_all_functions() {
     for limit in [0, 1, 100, 5000] {
         paused_with(Cache::builder().max_entries(limit), async |cache| {

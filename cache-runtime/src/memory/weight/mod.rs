@@ -22,6 +22,17 @@ pub(crate) enum Unseen {
     Heap,
 }
 
+/// An estimate of the bytes that `value` takes in memory, by what serde shows of it.
+///
+/// The function API cannot see whether a value is `Serialize`, so there it can be weighed with
+/// `.weigh(estimated_size)`.
+pub fn estimated_size<T: ::serde::Serialize + ?Sized>(value: &T) -> usize {
+    let mut scale = Scale::new(u32::MAX as usize);
+    scale.add(size_of_val(value));
+    scale.add_serialized(value);
+    scale.bytes()
+}
+
 #[doc(hidden)]
 #[derive(Debug)]
 pub struct Scale {
@@ -31,11 +42,21 @@ pub struct Scale {
     steps: usize,
     depth: u32,
     unseen: Unseen,
+    /// Whether the walk has entered an `Arc`. The entry holds what is there as it is, and of all else
+    /// a clone, which has no spare capacity.
+    pub(crate) is_shared: bool,
 }
 
 impl Scale {
     pub(crate) fn new(limit: usize) -> Self {
-        Self { bytes: 0, limit, steps: limit.saturating_mul(2), depth: 0, unseen: Unseen::Nothing }
+        Self {
+            bytes: 0,
+            limit,
+            steps: limit.saturating_mul(2),
+            depth: 0,
+            unseen: Unseen::Nothing,
+            is_shared: false,
+        }
     }
 
     pub(crate) fn bytes(&self) -> usize {
