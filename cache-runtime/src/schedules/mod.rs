@@ -1,6 +1,7 @@
 //! The real read path under the thread schedules that `shuttle` picks. Any lock, and any atomic of
 //! an invalidation, is a point at which another thread may run.
 
+mod batches;
 mod model;
 
 use std::sync::Arc;
@@ -14,7 +15,7 @@ use shuttle::scheduler::{PctScheduler, RandomScheduler};
 use shuttle::{Config, Runner, thread};
 
 use crate::query::Query;
-use crate::{Cache, control, scope};
+use crate::{Cache, control, observe, scope};
 
 fn schedules() -> usize {
     std::env::var("SCHEDULES").map_or(400, |number| number.parse().unwrap())
@@ -78,7 +79,12 @@ impl Db {
         self.query("page").get_or_load(|| self.tagged()).await
     }
 
-    /// Inside a body, a hit takes the full way through the reader.
+    /// Under `observe`, a hit takes the full way through the reader.
+    async fn observed(&self) -> u64 {
+        observe(self.tagged()).await.0
+    }
+
+    /// Inside a body, a hit takes its entry along.
     async fn in_a_body(&self) -> u64 {
         self.query("page").bypass_if(true).get_or_load(|| self.tagged()).await
     }
@@ -170,6 +176,7 @@ fn a_key_is_final_against_a_finishing_load_and_against_a_scope_that_is_reading_i
     race(false, Db::tagged, by_key);
     race(true, Db::tagged, by_key);
     race(true, Db::in_a_body, by_key);
+    race(true, Db::observed, by_key);
 }
 
 #[test]

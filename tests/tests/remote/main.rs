@@ -1,6 +1,7 @@
 //! The remote tier. Tests that need `redis-server` are ignored by a plain `cargo test`, and fail
 //! if they are run without it.
 
+mod batches;
 mod conformance;
 mod damage;
 mod format;

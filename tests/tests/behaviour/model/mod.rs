@@ -6,6 +6,7 @@
 //! ended, so it can judge each answer without knowing how the cache came by it. Races within one
 //! poll need threads, and the model for those is in the runtime's `schedules`.
 
+mod batches;
 mod history;
 mod judge;
 mod world;
