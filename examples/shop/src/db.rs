@@ -31,6 +31,7 @@ WITH RECURSIVE numbers(n) AS (SELECT 0 UNION ALL SELECT n + 1 FROM numbers WHERE
 pub struct Db {
     pool: AnyPool,
     statements: Arc<AtomicU64>,
+    saved: Arc<AtomicU64>,
     is_down: Arc<AtomicBool>,
 }
 
@@ -39,7 +40,12 @@ impl Db {
         sqlx::any::install_default_drivers();
         let pool = AnyPoolOptions::new().max_connections(8).connect(url).await?;
         sqlx::raw_sql(SEED).execute(&pool).await?;
-        Ok(Self { pool, statements: Arc::default(), is_down: Arc::default() })
+        Ok(Self {
+            pool,
+            statements: Arc::default(),
+            saved: Arc::default(),
+            is_down: Arc::default(),
+        })
     }
 
     /// The pool, for one statement or transaction.
@@ -49,6 +55,15 @@ impl Db {
         }
         self.statements.fetch_add(1, Relaxed);
         Ok(&self.pool)
+    }
+
+    /// The pool, for one statement in the place of one for each of `ids`.
+    pub fn pool_for(&self, ids: usize) -> sqlx::Result<&AnyPool> {
+        self.pool().inspect(|_| _ = self.saved.fetch_add(ids.saturating_sub(1) as u64, Relaxed))
+    }
+
+    pub fn saved_by_batches(&self) -> u64 {
+        self.saved.load(Relaxed)
     }
 
     pub fn statements(&self) -> u64 {

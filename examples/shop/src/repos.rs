@@ -2,7 +2,8 @@
 
 use cache_runtime::{cache_invalidate, cache_proxy, cached_query};
 use serde::{Deserialize, Serialize};
-use sqlx::FromRow;
+use sqlx::query::QueryAs;
+use sqlx::{AssertSqlSafe, FromRow};
 
 use crate::db::Db;
 
@@ -45,12 +46,16 @@ pub struct ShopRepo(pub Db);
 #[cache_proxy(ttl = "1m", fallback = "10m", remote)]
 impl ShopRepo {
     /// Short-lived, so that the tour need not wait long to see the fallback.
-    #[cached_query(ttl = "1s", tags = ["product:{id}"])]
-    pub async fn product(&self, id: i64) -> sqlx::Result<Option<Product>> {
-        sqlx::query_as("SELECT id, name, stock FROM shop_products WHERE id = $1")
-            .bind(id)
-            .fetch_optional(self.0.pool()?)
-            .await
+    #[cached_query(ttl = "1s", batch(id in ids, by = |product| product.id), tags = ["product:{id}"])]
+    pub async fn products(&self, ids: &[i64]) -> sqlx::Result<Vec<Product>> {
+        // PostgreSQL alone would take `id = ANY($1)`.
+        let places: Vec<_> = (1..=ids.len()).map(|place| format!("${place}")).collect();
+        let sql = format!(
+            "SELECT id, name, stock FROM shop_products WHERE id IN ({})",
+            places.join(", ")
+        );
+        let query = ids.iter().fold(sqlx::query_as(AssertSqlSafe(sql)), QueryAs::bind);
+        query.fetch_all(self.0.pool_for(ids.len())?).await
     }
 
     #[cached_query(tags = ["orders:{user_id}"])]

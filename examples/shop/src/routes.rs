@@ -39,11 +39,8 @@ fn unavailable(_: sqlx::Error) -> StatusCode {
 }
 
 async fn products(shop: &ShopRepo, ranking: sqlx::Result<Vec<Sales>>) -> Reply<Vec<Product>> {
-    let mut products = Vec::new();
-    for sales in ranking.map_err(unavailable)? {
-        products.extend(shop.product(sales.product_id).await.map_err(unavailable)?);
-    }
-    Ok(products)
+    let ids: Vec<_> = ranking.map_err(unavailable)?.iter().map(|sales| sales.product_id).collect();
+    shop.products(&ids).await.map_err(unavailable)
 }
 
 async fn profile(
@@ -59,7 +56,7 @@ async fn product(
     State(Shop { shop, .. }): State<Shop>,
     Path(id): Path<i64>,
 ) -> Reply<Json<Product>> {
-    shop.product(id).await.map_err(unavailable)?.map(Json).ok_or(StatusCode::NOT_FOUND)
+    shop.products(&[id]).await.map_err(unavailable)?.pop().map(Json).ok_or(StatusCode::NOT_FOUND)
 }
 
 /// The response gets the tags of the products in it, so an order for one of them drops it.

@@ -59,13 +59,14 @@ impl Site {
             ensure!(page.status.is_success(), "{path} gave {}", page.status);
             Ok((page.json, began.elapsed()))
         };
-        let before = db.statements();
+        let before = (db.statements(), db.saved_by_batches());
         let (answers, mut times): (Vec<_>, Vec<_>) =
             stream::iter(0..REQUESTS).map(visit).buffered(AT_ONCE).try_collect().await?;
         times.sort();
         let (statements, median, tail) =
-            (db.statements() - before, times[REQUESTS / 2], times[REQUESTS * 99 / 100]);
-        println!("{title:<10}{REQUESTS:>9}{statements:>16}{median:>11.1?}{tail:>11.1?}");
+            (db.statements() - before.0, times[REQUESTS / 2], times[REQUESTS * 99 / 100]);
+        let saved = db.saved_by_batches() - before.1;
+        println!("{title:<10}{REQUESTS:>9}{statements:>16}{saved:>18}{median:>11.1?}{tail:>11.1?}");
         Ok(answers)
     }
 }
@@ -78,8 +79,8 @@ pub async fn run(db: &Db, cache: &Cache) -> Result<()> {
     let (plain, cached) =
         (Site::start(db, &Cache::disabled()).await?, Site::start(db, cache).await?);
     println!(
-        "{:<10}{:>9}{:>16}{:>11}{:>11}",
-        "cache", "requests", "SQL statements", "median", "99th"
+        "{:<10}{:>9}{:>16}{:>18}{:>11}{:>11}",
+        "cache", "requests", "SQL statements", "saved by batches", "median", "99th"
     );
     ensure!(
         plain.browse(db, "disabled").await? == cached.browse(db, "enabled").await?,

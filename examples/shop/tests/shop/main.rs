@@ -18,17 +18,18 @@ fn tour(command: &mut Command) {
     let output = command.output().unwrap();
     let text = String::from_utf8_lossy(&output.stdout);
     assert!(output.status.success(), "{text}{}", String::from_utf8_lossy(&output.stderr));
-    let statements = |row: &str| -> u32 {
+    let cell = |row: &str, column| -> u32 {
         text.lines()
             .find(|line| line.starts_with(row))
             .unwrap()
             .split_whitespace()
-            .nth(2)
+            .nth(column)
             .unwrap()
             .parse()
             .unwrap()
     };
-    assert!(statements("enabled") * 3 < statements("disabled"), "{text}");
+    assert!(cell("enabled", 2) * 3 < cell("disabled", 2), "{text}");
+    assert_eq!(cell("disabled", 3), 1400, "two for each page with three products: {text}");
 }
 
 #[test]
