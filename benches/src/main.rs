@@ -6,12 +6,14 @@
 #![expect(clippy::cast_precision_loss, reason = "counts become ratios")]
 #![expect(clippy::unused_async, reason = "the peers' attributes wrap bodies that do nothing")]
 
+mod batches;
 mod heap;
 mod hits;
 mod http;
 mod measure;
 mod memory;
 mod misses;
+mod relay;
 mod remote;
 mod rows;
 mod tags;
@@ -28,6 +30,7 @@ const BENCHMARKS: &[(&str, fn())] = &[
     ("hot", hits::one_hot_key),
     ("request", rows::request),
     ("misses", rows::misses),
+    ("batches", batches::run),
     ("scale", misses::at_ten_times_the_entries),
     ("tags", tags::run),
     ("bytes", memory::per_entry),
