@@ -25,6 +25,7 @@
 //! | To | See |
 //! |---|---|
 //! | Cache a function, or a whole `impl` | [`cached_query`], [`cache_proxy`] |
+//! | Cache a list of ids, id by id | `batch(..)` on [`cached_query`], [`query::Query::batch`] |
 //! | Mark a write | [`cache_invalidate`], [`transaction()`] |
 //! | Set limits, invalidate by hand, read statistics | [`Cache`] |
 //! | Cache per request | [`scope()`], [`web`] |

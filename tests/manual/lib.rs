@@ -11,6 +11,7 @@ macro_rules! pages {
 
 pages! {
     readme: "../../README.md",
+    batches: "../../docs/batches.md",
     caches: "../../docs/caches.md",
     invalidation: "../../docs/invalidation.md",
     observability: "../../docs/observability.md",

@@ -49,12 +49,12 @@ impl KeyWriter {
         }
     }
 
-    /// Keeps the first `len` words, which must be whole parts, and puts `part` after them.
+    /// Keeps the first `len` words, which must be whole parts, and lets `write` go on from there.
     #[inline]
-    pub(crate) fn replace_after(&mut self, len: usize, part: &(impl Serialize + ?Sized)) {
+    pub(crate) fn replace_after(&mut self, len: usize, write: impl FnOnce(&mut Self)) {
         self.walk.recover();
         self.walk.sink.truncate(len);
-        if catch_panic("", || self.write(part)).is_err() {
+        if catch_panic("", || write(self)).is_err() {
             self.walk.note(|_| Err(KeyError::Serialize));
         }
     }

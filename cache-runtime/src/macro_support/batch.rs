@@ -9,7 +9,7 @@ use super::probes::{Of, of, rung};
 use super::{KeyPart, Site, caller};
 use crate::Cache;
 use crate::call::batch::{
-    self, ByKey, ByRow, DEFAULT_MAX, Inputs, Layout, Lookup, Merge, Positions, RowId, Rows,
+    self, ByKey, ByRow, DEFAULT_MAX, Ids, Inputs, Layout, Lookup, Merge, Positions, RowId, Rows,
 };
 use crate::call::{Plan, Returns};
 use crate::key::KeyWriter;
@@ -19,17 +19,17 @@ use crate::key::KeyWriter;
     label = "not a `Vec`",
     note = "a map needs no `by`, since its keys are the ids"
 )]
-pub trait RowList {
+pub trait RowList<I>: Rows<I, ByRow<Self::Row, I>> {
     type Row;
 }
 
 #[diagnostic::do_not_recommend]
-impl<Row> RowList for Vec<Row> {
+impl<I, Row: Clone + Send + Sync + 'static> RowList<I> for Vec<Row> {
     type Row = Row;
 }
 
 #[diagnostic::on_unimplemented(
-    message = "`by` gives `{Self}`, but the list has ids of type `{I}`",
+    message = "`by` gives `{Self}`, but must give the list's `{I}`, and that must be `Serialize`",
     label = "this must be one of the list's ids",
     note = "convert it, as with `u64::from(row.id)`, or change the type of the list"
 )]
@@ -80,14 +80,21 @@ pub fn runs_again<T: RunsAgain<U>, U>(_: &T, _: U) {}
     label = "its ids must be cloned",
     note = "derive `Clone` for it"
 )]
-pub trait Id<U> {}
+pub trait Id<U> {
+    #[must_use]
+    fn copy(&self) -> Self;
+}
 
 #[diagnostic::do_not_recommend]
-impl<I: Clone, U> Id<U> for I {}
+impl<I: Clone, U> Id<U> for I {
+    fn copy(&self) -> Self {
+        self.clone()
+    }
+}
 
-/// The type of the ids in `list`.
-pub fn ids<I: KeyPart<U> + Id<U>, U>(_list: &[I], _: U) -> Of<I> {
-    of()
+#[inline]
+pub fn ids<I: KeyPart<U> + Id<U>, U>(_list: &[I], _: U) -> Ids<I> {
+    Ids { write: I::write_to, clone: I::copy }
 }
 
 pub fn type_of<T>(_: &T) -> Of<T> {
@@ -106,39 +113,36 @@ pub fn inputs<P, I>(
     Inputs::new(inputs, copy, list)
 }
 
-impl<R, C, E> Returns<R, C, E> {
-    pub fn by_key<I>(self, _: Of<I>) -> Layout<I, C, ByKey, R, E>
-    where
-        C: Rows<I>,
-    {
-        Layout { returns: self, by: ByKey, merge: None }
-    }
-
-    pub fn by_row<I>(
-        self,
-        _: Of<I>,
-        position: fn(&C::Row, &Positions, PhantomData<I>) -> Option<usize>,
-    ) -> Layout<I, C, ByRow<C::Row, I>, R, E>
-    where
-        C: RowList,
-    {
-        Layout { returns: self, by: ByRow(RowId::Finds(position)), merge: None }
-    }
+#[inline]
+pub fn by_key<I, C: Rows<I>, R, E>(
+    ids: Ids<I>,
+    returns: Returns<R, C, E>,
+) -> Layout<I, C, C::Value, ByKey, R, E> {
+    Layout::new(returns, ids, ByKey)
 }
 
-impl<I, C, By, R, E> Layout<I, C, By, R, E> {
+type ByRowOf<C, I> = ByRow<<C as RowList<I>>::Row, I>;
+
+#[inline]
+pub fn by_row<I, C: RowList<I>, R, E>(
+    ids: Ids<I>,
+    returns: Returns<R, C, E>,
+    position: fn(&C::Row, &Positions, PhantomData<I>) -> Option<usize>,
+) -> Layout<I, C, C::Value, ByRowOf<C, I>, R, E> {
+    Layout::new(returns, ids, ByRow(RowId::Finds(position)))
+}
+
+impl<I, C, V: Clone + Send + Sync + 'static, By, R, E> Layout<I, C, V, By, R, E> {
     #[must_use]
-    pub fn merge<U>(self, wait: Duration, max: Option<usize>, _: U) -> Self
+    pub fn merge<U>(mut self, wait: Duration, max: Option<usize>, _: U) -> Self
     where
         I: Mergeable<U>,
     {
-        Self { merge: Some(I::merge(wait, max.unwrap_or(DEFAULT_MAX))), ..self }
+        self.merge = Some(I::merge(wait, max.unwrap_or(DEFAULT_MAX)));
+        self
     }
-}
 
-impl<I, C: Rows<I, By>, By, R, E> Layout<I, C, By, R, E> {
-    #[expect(clippy::type_complexity, reason = "it is the `Returns` of any `Result`")]
-    pub fn one_id(&self) -> Returns<Result<Option<C::Value>, E>, Option<C::Value>, E> {
+    pub fn one_id(&self) -> Returns<Result<Option<V>, E>, Option<V>, E> {
         self.returns.of_one_id()
     }
 
@@ -157,11 +161,8 @@ impl<I, C: Rows<I, By>, By, R, E> Layout<I, C, By, R, E> {
         ids: &[I],
         write_key: impl FnOnce(&mut KeyWriter),
         write_plan: impl Fn(&mut Plan, &I),
-    ) -> Result<R, Lookup<I, C, C::Value>>
-    where
-        I: Serialize + Clone,
-    {
-        batch::lookup(caller::<M>(site, cache), self.returns.is_result, ids, write_key, &write_plan)
+    ) -> Result<R, Lookup<I, C, V>> {
+        batch::lookup(caller::<M>(site, cache), self, ids, write_key, &write_plan)
             .map(|rows| (self.returns.join)(Ok(rows)))
     }
 }

@@ -11,7 +11,7 @@ use super::typed::{self, AnyError, AnyValue, Background, ErrorOptions, Foregroun
 use crate::base::error::Error;
 use crate::call::background::{Detached, KeyCheck, Moving, Never};
 use crate::call::batch::{
-    self, ByKey, ByRow, DEFAULT_MAX, Inputs, Layout, Merge, Refresh, RowId, Rows,
+    self, ByKey, ByRow, DEFAULT_MAX, Ids, Inputs, Layout, Merge, Positions, Refresh, RowId, Rows,
 };
 use crate::call::{Plan, Returns};
 use crate::key::Parts;
@@ -60,7 +60,7 @@ impl<I: Serialize + Clone + Send + 'static, By: Clone, M, V, E> Batch<I, By, M, 
     /// For a loader that returns a `Vec` of rows: gives the id of a row.
     pub fn by<Row>(self, id: fn(&Row) -> I) -> Batch<I, ByRow<Row, I>, M, V, E> {
         let Self { query, ids, tags, wait, max, .. } = self;
-        Batch { query, ids, by: ByRow(RowId::Gives(id)), tags, wait, max }
+        Batch { query, ids, by: ByRow(RowId::Gives(id, Positions::find)), tags, wait, max }
     }
 
     /// Adds a tag to the entry of each id.
@@ -104,7 +104,7 @@ impl<I: Serialize + Clone + Send + 'static, By: Clone, M, V, E> Batch<I, By, M, 
         returns: Returns<R, C, X>,
         error: fn(E) -> F,
         loader: L,
-        refresh: impl Refresh<(L, Vec<I>), I, C, By, R, X>,
+        refresh: impl Refresh<(L, Vec<I>), I, C, C::Value, By, R, X>,
     ) -> R
     where
         C: Rows<I, By>,
@@ -122,6 +122,8 @@ impl<I: Serialize + Clone + Send + 'static, By: Clone, M, V, E> Batch<I, By, M, 
                 );
                 query.request().cache.handle.engine.recorder.fault(None, Phase::Key, cause);
             }
+            let mut layout = Layout::new(returns, Ids::new(), by);
+            layout.merge = wait.map(|wait| Merge::new(wait, max));
             let request = query.request();
             let write_plan = |plan: &mut Plan, id: &I| {
                 request.settings.write_plan(plan);
@@ -132,7 +134,7 @@ impl<I: Serialize + Clone + Send + 'static, By: Clone, M, V, E> Batch<I, By, M, 
             let caller = request.caller::<Queries, Option<C::Value>>();
             let lookup = match batch::lookup(
                 caller,
-                returns.is_result,
+                &layout,
                 &ids,
                 |key| request.write_key(key),
                 &write_plan,
@@ -146,7 +148,6 @@ impl<I: Serialize + Clone + Send + 'static, By: Clone, M, V, E> Batch<I, By, M, 
             if let Some(call) = lookup.first_call() {
                 settings.check(call, shape.values.codec.is_some());
             }
-            let layout = Layout { returns, by, merge: wait.map(|wait| Merge::new(wait, max)) };
             let inputs = Inputs::new((loader, Vec::new()), Some(Clone::clone), |(_, ids)| ids);
             batch::run(
                 lookup,

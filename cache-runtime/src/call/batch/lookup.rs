@@ -4,10 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hashbrown::HashTable;
-use serde::Serialize;
 
 use super::rounds::Pending;
-use super::rows::{Rows, encode};
+use super::{Ids, Layout};
 use crate::base::error::{Error, catch_panic};
 use crate::call::hit::hit_in_batch;
 use crate::call::{Call, Caller, Plan, describe};
@@ -41,9 +40,9 @@ struct Seen(HashTable<(u64, usize)>);
 
 impl Seen {
     #[inline]
-    fn is_repeated<I: Serialize>(&mut self, ids: &[I], at: usize, hash: u64) -> bool {
+    fn is_repeated<I>(&mut self, of: &Ids<I>, ids: &[I], at: usize, hash: u64) -> bool {
         let is_it = |&(other, earlier): &(u64, usize)| {
-            other == hash && encode(&ids[earlier]) == encode(&ids[at])
+            other == hash && of.encode(&ids[earlier]) == of.encode(&ids[at])
         };
         let is_repeated = self.0.find(hash, is_it).is_some();
         if !is_repeated {
@@ -55,13 +54,13 @@ impl Seen {
 
 /// The output, or else what [`run`](super::run) needs. The key of an id is what `write_key` writes,
 /// and then the id.
-pub(crate) fn lookup<I: Serialize + Clone, C: Rows<I, By>, By>(
+pub(crate) fn lookup<I, C, V: Clone + 'static, By, R, E>(
     caller: Caller<'_>,
-    can_fail: bool,
+    layout: &Layout<I, C, V, By, R, E>,
     ids: &[I],
     write_key: impl FnOnce(&mut KeyWriter),
     write_plan: &dyn Fn(&mut Plan, &I),
-) -> Result<C, Lookup<I, C, C::Value>> {
+) -> Result<C, Lookup<I, C, V>> {
     let context = Context::current();
     let cache = context.cache(caller.cache);
     let is_drawn = cache.engine.settings.audit.draws();
@@ -79,36 +78,35 @@ pub(crate) fn lookup<I: Serialize + Clone, C: Rows<I, By>, By>(
         describe(caller, key, false, &|plan| {
             (plan.is_drawn, plan.is_batched) = (is_drawn, true);
             write_plan(plan, id);
-            if !can_fail {
+            if !layout.returns.is_result {
                 plan.rules.fallback = Duration::ZERO;
             }
         })
     };
     let (mut output, mut rest, mut pending) =
-        (C::with_room_for(ids.len()), Vec::new(), Vec::<Pending>::new());
+        ((layout.with_room_for)(ids.len()), Vec::new(), Vec::<Pending>::new());
     let mut seen = (ids.len() > 1).then(|| Seen(HashTable::with_capacity(ids.len())));
     for (at, id) in ids.iter().enumerate() {
-        key.replace_after(base, id);
+        key.replace_after(base, |key| (layout.ids.write)(id, key));
         let mut hit = None;
         if let Ok(words) = key.words() {
             let key = KeyRef::new(caller.kind, words);
-            if seen.as_mut().is_some_and(|seen| seen.is_repeated(ids, at, key.hash)) {
+            if seen.as_mut().is_some_and(|seen| seen.is_repeated(&layout.ids, ids, at, key.hash)) {
                 continue;
             }
-            hit =
-                may_hit.then(|| hit_in_batch::<Option<C::Value>>(&context, cache, &key)).flatten();
+            hit = may_hit.then(|| hit_in_batch::<Option<V>>(&context, cache, &key)).flatten();
         }
         match hit {
-            Some(Some(value)) if rest.is_empty() => output.put(id, value),
+            Some(Some(value)) if rest.is_empty() => layout.put(&mut output, id, value),
             Some(None) => {}
-            Some(value) => rest.push((id.clone(), value)),
+            Some(value) => rest.push(((layout.ids.clone)(id), value)),
             None => {
                 let call: Arc<Call> = match (&fault, pending.first()) {
                     (Some(Error::TooManyIds), Some(first)) => Arc::clone(&first.call),
                     (fault, _) => new_call(fault.clone().map_or(Ok(&key), Err), id),
                 };
                 pending.push(Pending::new(rest.len(), call));
-                rest.push((id.clone(), None));
+                rest.push(((layout.ids.clone)(id), None));
             }
         }
     }
@@ -119,7 +117,7 @@ pub(crate) fn lookup<I: Serialize + Clone, C: Rows<I, By>, By>(
         // It does not get the tags of the ids.
         parent.keep_private();
     }
-    key.replace_after(base, &());
+    key.replace_after(base, |_| {});
     let words = key.words().ok().filter(|_| fault.is_none()).map(|words| &words[..base]);
     let base = words.map(|words| KeyRef::new(caller.kind, words).to_owned());
     Err(Lookup { engine: Arc::clone(&cache.engine), base, output, rest, pending })

@@ -5,6 +5,7 @@
 //! waits while it holds a ticket, and two that each need an id of the other cannot deadlock.
 
 mod inputs;
+mod layout;
 mod loads;
 mod lookup;
 mod merge;
@@ -14,6 +15,7 @@ mod rows;
 mod run;
 
 pub use self::inputs::Inputs;
+pub use self::layout::{Ids, Layout};
 pub use self::lookup::Lookup;
 pub(crate) use self::lookup::lookup;
 pub(crate) use self::merge::DEFAULT_MAX;
@@ -21,7 +23,7 @@ pub use self::merge::Merge;
 pub use self::refresh::Refresh;
 pub(crate) use self::rows::RowId;
 pub use self::rows::{ByKey, ByRow, Positions, Rows};
-pub use self::run::{Layout, run};
+pub use self::run::run;
 #[cfg(doc)]
 use super::Call;
 use super::Shape;

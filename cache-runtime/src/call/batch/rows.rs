@@ -7,8 +7,9 @@ use std::marker::PhantomData;
 
 use serde::Serialize;
 
+use super::Ids;
 use crate::base::error::catch_panic;
-use crate::key::{KeyWords, KeyWriter, Parts};
+use crate::key::{KeyWords, Parts};
 
 /// The rows of a batch are in a map, by id.
 #[derive(Clone, Copy, Debug)]
@@ -19,7 +20,7 @@ pub struct ByKey;
 pub struct ByRow<Row, I>(pub(crate) RowId<Row, I>);
 
 pub(crate) enum RowId<Row, I> {
-    Gives(fn(&Row) -> I),
+    Gives(fn(&Row) -> I, fn(&Positions, &I) -> Option<usize>),
     /// It need not clone the id.
     Finds(fn(&Row, &Positions, PhantomData<I>) -> Option<usize>),
 }
@@ -27,7 +28,7 @@ pub(crate) enum RowId<Row, I> {
 impl<Row, I> Clone for ByRow<Row, I> {
     fn clone(&self) -> Self {
         Self(match self.0 {
-            RowId::Gives(id) => RowId::Gives(id),
+            RowId::Gives(id, find) => RowId::Gives(id, find),
             RowId::Finds(position) => RowId::Finds(position),
         })
     }
@@ -47,20 +48,9 @@ pub struct Positions {
     len: usize,
 }
 
-pub(super) fn encode(id: &(impl Serialize + ?Sized)) -> Option<KeyWords> {
-    Parts::new(|key: &mut KeyWriter| key.write(id)).into_words()
-}
-
 impl Positions {
-    pub(super) fn of(ids: &[impl Serialize]) -> Self {
-        let mut positions = Self::default();
-        positions.add(ids);
-        positions
-    }
-
     /// Adds all of `ids`, or none if it has one of them already.
-    pub(super) fn add(&mut self, ids: &[impl Serialize]) -> bool {
-        let ids: Vec<_> = ids.iter().map(encode).collect();
+    pub(super) fn add(&mut self, ids: Vec<Option<KeyWords>>) -> bool {
         if ids.iter().flatten().any(|id| self.by_id.contains_key(id)) {
             return false;
         }
@@ -71,7 +61,7 @@ impl Positions {
     }
 
     pub(crate) fn find(&self, id: &(impl Serialize + ?Sized)) -> Option<usize> {
-        self.by_id.get(&encode(id)?).copied()
+        self.by_id.get(&Parts::new(|key| key.write(id)).into_words()?).copied()
     }
 
     fn absent<V>(&self) -> Vec<Option<V>> {
@@ -98,7 +88,7 @@ mod sealed {
 #[diagnostic::on_unimplemented(
     message = "a batch over ids of type `{I}` cannot return `{Self}`",
     label = "the cache must know which id each row belongs to",
-    note = "return a `HashMap` or a `BTreeMap` whose keys are the ids",
+    note = "return a `HashMap` or a `BTreeMap` whose keys have the type of the ids, which must be `Serialize`",
     note = "or return a `Vec` of rows, and say what a row's id is, as in `batch(id in ids, by = |row| row.id)`"
 )]
 pub trait Rows<I, By = ByKey>: Clone + Send + Sync + 'static + sealed::Sealed {
@@ -108,7 +98,7 @@ pub trait Rows<I, By = ByKey>: Clone + Send + Sync + 'static + sealed::Sealed {
     #[doc(hidden)]
     fn with_room_for(ids: usize) -> Self;
     #[doc(hidden)]
-    fn put(&mut self, id: &I, value: Self::Value);
+    fn put(&mut self, id: &I, ids: &Ids<I>, value: Self::Value);
     #[doc(hidden)]
     fn put_all(&mut self, more: Self);
     #[doc(hidden)]
@@ -120,7 +110,7 @@ macro_rules! maps {
         // `From` and `PartialEq` together let a list of `&str` have a map by `String`, and no list
         // of `u32` one by `u64`.
         #[diagnostic::do_not_recommend]
-        impl<I: Clone, K, V, $($parameters)*> Rows<I> for $map
+        impl<I, K, V, $($parameters)*> Rows<I> for $map
         where
             K: From<I> + PartialEq<I> + Serialize + $key + Eq + Clone + Send + Sync + 'static,
             V: Clone + Send + Sync + 'static,
@@ -133,8 +123,8 @@ macro_rules! maps {
             }
 
             #[inline]
-            fn put(&mut self, id: &I, value: V) {
-                self.insert(id.clone().into(), value);
+            fn put(&mut self, id: &I, ids: &Ids<I>, value: V) {
+                self.insert((ids.clone)(id).into(), value);
             }
 
             fn put_all(&mut self, more: Self) {
@@ -163,7 +153,7 @@ maps! {
 
 // `J` is always `I`. Said so, a future over borrowed ids could not be proven `Send`.
 #[diagnostic::do_not_recommend]
-impl<I, J: Serialize, Row: Clone + Send + Sync + 'static> Rows<I, ByRow<Row, J>> for Vec<Row> {
+impl<I, J, Row: Clone + Send + Sync + 'static> Rows<I, ByRow<Row, J>> for Vec<Row> {
     type Value = Self;
 
     #[inline]
@@ -172,7 +162,7 @@ impl<I, J: Serialize, Row: Clone + Send + Sync + 'static> Rows<I, ByRow<Row, J>>
     }
 
     #[inline]
-    fn put(&mut self, _: &I, rows: Self) {
+    fn put(&mut self, _: &I, _: &Ids<I>, rows: Self) {
         self.extend(rows);
     }
 
@@ -184,7 +174,7 @@ impl<I, J: Serialize, Row: Clone + Send + Sync + 'static> Rows<I, ByRow<Row, J>>
         let (mut values, mut strays) = (positions.absent(), None);
         for row in self {
             let position = catch_panic("", || match by.0 {
-                RowId::Gives(id) => positions.find(&id(&row)),
+                RowId::Gives(id, find) => find(positions, &id(&row)),
                 RowId::Finds(position) => position(&row, positions, PhantomData),
             });
             let rows = position.ok().flatten().map_or(&mut strays, |at| &mut values[at]);

@@ -5,7 +5,6 @@ use std::pin::Pin;
 use std::sync::Arc;
 
 use futures_util::FutureExt;
-use serde::Serialize;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
@@ -14,38 +13,30 @@ use super::merge::Merged;
 use super::refresh::Stale;
 use super::rounds::{Pending, attempt_all, wait_for_all};
 use super::rows::Sorted;
-use super::{Inputs, Lookup, Merge, PerId, Positions, Refresh, Rows, erased};
+use super::{Inputs, Layout, Lookup, Merge, PerId, Refresh, erased};
 use crate::base::error::{Error, catch_panic};
 use crate::call::audit::Audited;
 use crate::call::background::{self, KeyCheck};
 use crate::call::search::deliver;
 use crate::call::wait::Step;
-use crate::call::{Call, Found, Frame, Returns, Values};
+use crate::call::{Call, Found, Frame, Values};
 use crate::context::Context;
 use crate::context::observe::{Observed, Source};
 use crate::engine::load::{EndedRun, Follower, Role};
 use crate::stats::{Counter, Phase};
 
-/// What a batch returns, and how it finds the rows in that.
-pub struct Layout<I, C, By, R, E> {
-    pub(crate) returns: Returns<R, C, E>,
-    pub(crate) by: By,
-    pub(crate) merge: Option<Merge<I>>,
-}
-
 /// Answers a batch that [`lookup`](super::lookup()) could not. `body` makes the body's future from
 /// the inputs of one run, and `refresh` takes it to the background.
-pub fn run<I, C, By, R, E, P, F>(
-    lookup: Lookup<I, C, C::Value>,
-    layout: Layout<I, C, By, R, E>,
-    shape: PerId<C::Value, E>,
+pub fn run<I, C, V, By, R, E, P, F>(
+    lookup: Lookup<I, C, V>,
+    layout: Layout<I, C, V, By, R, E>,
+    shape: PerId<V, E>,
     inputs: Inputs<P, I>,
     body: impl Fn(P) -> F,
-    refresh: impl Refresh<P, I, C, By, R, E>,
+    refresh: impl Refresh<P, I, C, V, By, R, E>,
 ) -> Pin<Box<impl Future<Output = R>>>
 where
-    I: Serialize + Clone,
-    C: Rows<I, By>,
+    V: Clone + Send + Sync + 'static,
     By: Clone,
     F: Future<Output = R>,
 {
@@ -55,8 +46,18 @@ where
     let probe = context
         .probe
         .filter(|_| lookup.pending.first().is_none_or(|id| id.call.context.probe.is_some()));
-    let mut batch =
-        Batch { lookup, layout, shape, inputs, body, observed, loads, stale, audits, strays: None };
+    let mut batch = Batch {
+        lookup,
+        layout,
+        shape,
+        inputs,
+        body,
+        observed,
+        loads,
+        stale,
+        audits,
+        strays: Vec::new(),
+    };
     Box::pin(async move {
         if let Some(probe) = probe.filter(|probe| probe.stops_at_hits) {
             let targets = batch.lookup.pending.iter().flat_map(|id| id.call.targets()).collect();
@@ -73,10 +74,10 @@ where
     })
 }
 
-struct Batch<I, C: Rows<I, By>, By, R, E, P, Body> {
-    lookup: Lookup<I, C, C::Value>,
-    layout: Layout<I, C, By, R, E>,
-    shape: PerId<C::Value, E>,
+struct Batch<I, C, V, By, R, E, P, Body> {
+    lookup: Lookup<I, C, V>,
+    layout: Layout<I, C, V, By, R, E>,
+    shape: PerId<V, E>,
     inputs: Inputs<P, I>,
     body: Body,
     observed: Observed,
@@ -85,20 +86,19 @@ struct Batch<I, C: Rows<I, By>, By, R, E, P, Body> {
     stale: Loads,
     audits: Vec<(usize, Audited)>,
     /// Rows for ids that were not asked for.
-    strays: Option<C>,
+    strays: Vec<C>,
 }
 
 // An `Err` of these methods is the call's output. None is held across an await, where an error could
 // cost the future its `Send`.
-impl<I, C, By, R, E, P, F, Body> Batch<I, C, By, R, E, P, Body>
+impl<I, C, V, By, R, E, P, F, Body> Batch<I, C, V, By, R, E, P, Body>
 where
-    I: Serialize + Clone,
-    C: Rows<I, By>,
+    V: Clone + Send + Sync + 'static,
     By: Clone,
     F: Future<Output = R>,
     Body: Fn(P) -> F,
 {
-    async fn find_all<D: Refresh<P, I, C, By, R, E>>(&mut self, refresh: D) -> Result<(), R> {
+    async fn find_all<D: Refresh<P, I, C, V, By, R, E>>(&mut self, refresh: D) -> Result<(), R> {
         let mut refresh = Some(refresh);
         while !(self.lookup.pending.is_empty() && self.loads.0.is_empty()) {
             let (pending, mut waits) = (std::mem::take(&mut self.lookup.pending), Vec::new());
@@ -161,24 +161,24 @@ where
     }
 
     #[expect(clippy::option_option, reason = "the inner one is `None` for an absent id")]
-    fn copy(&self, call: &Call, found: &Found) -> Option<Option<C::Value>> {
+    fn copy(&self, call: &Call, found: &Found) -> Option<Option<V>> {
         let copy =
             catch_panic("the value's `Clone`", || (self.shape.returns.copy)(&found.answer.entry));
         copy.map_err(|cause| call.fault(Phase::Read, cause)).ok()?
     }
 
-    fn answer(&mut self, id: &Pending, found: Found, value: Option<C::Value>) {
+    fn answer(&mut self, id: &Pending, found: Found, value: Option<V>) {
         self.observed.note(found.source());
         deliver(&id.call, found);
         self.lookup.rest[id.at].1 = value;
     }
 
     fn ids(&self, places: impl Iterator<Item = usize>) -> Vec<I> {
-        places.map(|at| self.lookup.rest[at].0.clone()).collect()
+        places.map(|at| (self.layout.ids.clone)(&self.lookup.rest[at].0)).collect()
     }
 
     /// Where the one set of inputs is needed here, a later call does the refresh.
-    fn refresh<D: Refresh<P, I, C, By, R, E>>(
+    fn refresh<D: Refresh<P, I, C, V, By, R, E>>(
         &mut self,
         refresh: &mut Option<D>,
         has_no_waits: bool,
@@ -190,10 +190,9 @@ where
         let stale = Stale {
             call,
             loads,
-            positions: Positions::of(&ids),
+            positions: self.layout.positions(&ids),
             check: KeyCheck(self.lookup.base.as_ref().map(|base| base.words.clone())),
-            by: self.layout.by.clone(),
-            returns: self.layout.returns,
+            layout: self.layout.clone(),
             shape: self.shape.clone(),
         };
         let inputs = if is_last_use { self.inputs.take(ids) } else { self.inputs.extra(ids) };
@@ -231,7 +230,7 @@ where
             Box::pin(frame.take_permit()).await;
         }
         let ids = self.ids(self.loads.places());
-        let (positions, len) = (Positions::of(&ids), ids.len());
+        let (positions, len) = (self.layout.positions(&ids), ids.len());
         // The inputs are taken for good only by a run that no other can follow.
         let Some(inputs) = self.inputs.take(ids) else { unreachable!() };
         let began = self.loads.start(&mut frame, None);
@@ -242,19 +241,19 @@ where
             let load = Arc::clone(&frame.load);
             self.loads.end(&EndedRun { load, began, ended: Instant::now(), ids: len });
             match output {
-                Ok(rows) => rows.sort(&self.layout.by, &positions),
+                Ok(rows) => self.layout.sort(rows, &positions),
                 Err(error) => return self.fail(&call, error),
             }
         };
         if let Some(strays) = strays {
             self.loads.keep_private(Error::UnexpectedId);
-            self.strays.get_or_insert_with(|| C::with_room_for(0)).put_all(strays);
+            self.strays.push(strays);
         }
         self.store(values).await;
         Ok(())
     }
 
-    async fn store(&mut self, values: Vec<Option<C::Value>>) {
+    async fn store(&mut self, values: Vec<Option<V>>) {
         let loads = std::mem::take(&mut self.loads);
         self.observed.note(if loads.are_all_cached() { Source::Miss } else { Source::Bypassed });
         let places: Vec<_> = loads.places().collect();
@@ -284,7 +283,7 @@ where
     }
 
     /// The values from a run that is shared with other calls. `None` means to run alone.
-    async fn merge(&mut self, merge: Merge<I>, frame: &mut Frame) -> Option<Vec<Option<C::Value>>> {
+    async fn merge(&mut self, merge: Merge<I>, frame: &mut Frame) -> Option<Vec<Option<V>>> {
         let (values, run) = loop {
             let joined =
                 merge.join(frame, self.lookup.base.as_ref()?, self.ids(self.loads.places()));
@@ -308,12 +307,15 @@ where
         merge: Merge<I>,
         frame: &mut Frame,
         followers: Vec<Follower>,
-    ) -> Option<(Vec<Option<C::Value>>, EndedRun)> {
+    ) -> Option<(Vec<Option<V>>, EndedRun)> {
         let mut ids = self.ids(self.loads.places());
-        let (own, mut positions, mut replies) = (ids.len(), Positions::of(&ids), Vec::new());
+        let (own, mut positions, mut replies) =
+            (ids.len(), self.layout.positions(&ids), Vec::new());
         for Follower { ids: theirs, reply } in followers {
             match (merge.restore)(theirs) {
-                Some(theirs) if !reply.is_closed() && positions.add(&theirs) => {
+                Some(theirs)
+                    if !reply.is_closed() && positions.add(self.layout.ids.encode_all(&theirs)) =>
+                {
                     replies.push((theirs.len(), reply));
                     ids.extend(theirs);
                 }
@@ -335,8 +337,8 @@ where
         let run =
             EndedRun { load: Arc::clone(&frame.load), began, ended: Instant::now(), ids: len };
 
-        let is_kept = |value: &Option<C::Value>| self.shape.values.keeps(value).unwrap_or(false);
-        let sorted = rows.map(|rows| rows.sort(&self.layout.by, &positions));
+        let is_kept = |value: &Option<V>| self.shape.values.keeps(value).unwrap_or(false);
+        let sorted = rows.map(|rows| self.layout.sort(rows, &positions));
         let shared = sorted.filter(|it| {
             it.strays.is_none() && !run.load.is_private() && it.values[own..].iter().all(is_kept)
         });
@@ -355,7 +357,7 @@ where
     async fn audit(&mut self) -> Option<()> {
         let audits = std::mem::take(&mut self.audits);
         let ids = self.ids(audits.iter().map(|(at, _)| *at));
-        let (positions, inputs) = (Positions::of(&ids), self.inputs.take(ids)?);
+        let (positions, inputs) = (self.layout.positions(&ids), self.inputs.take(ids)?);
         let frame = Frame::for_audit(&audits.first()?.1.call)?;
         for (_, audited) in &audits {
             audited.count();
@@ -363,7 +365,7 @@ where
         let body = AssertUnwindSafe(frame.enter((self.body)(inputs))).catch_unwind();
         let rows = (self.layout.returns.split)(body.await.ok()?).ok()?;
         frame.end();
-        let truths = rows.sort(&self.layout.by, &positions).values;
+        let truths = self.layout.sort(rows, &positions).values;
         for ((_, mut audited), truth) in audits.into_iter().zip(truths) {
             audited.judge(&frame.load, Box::new(truth), &self.shape.values).await;
         }
@@ -374,10 +376,12 @@ where
         let Lookup { mut output, rest, .. } = self.lookup;
         for (id, value) in rest {
             if let Some(value) = value {
-                output.put(&id, value);
+                self.layout.put(&mut output, &id, value);
             }
         }
-        self.strays.into_iter().for_each(|strays| output.put_all(strays));
+        for strays in self.strays {
+            (self.layout.put_all)(&mut output, strays);
+        }
         self.observed.report();
         (self.layout.returns.join)(Ok(output))
     }
