@@ -63,7 +63,7 @@ impl Loader<u64> for Peer {
 fn warm() {
     let lists: Vec<Vec<u64>> = (0..64)
         .map(|_| {
-            let mut ids = Vec::from_iter(0..KEYS as u64);
+            let mut ids: Vec<_> = (0..KEYS as u64).collect();
             fastrand::shuffle(&mut ids);
             ids[..100].to_vec()
         })
@@ -80,7 +80,7 @@ fn warm() {
         "ns",
         &[
             ("batch(..)", &|| time(1, lists.len(), 3000, async |list| batch(&lists[list]).await)),
-            ("100 single hits, and the map", &|| time(1, lists.len(), 3000, &one_by_one)),
+            ("100 single hits, and the map", &|| time(1, lists.len(), 3000, one_by_one)),
         ],
     );
 }
@@ -129,7 +129,7 @@ fn merging() {
 
 fn round_trips() {
     println!("\nRound trips for a remote batch of 100 ids");
-    let (redis, ids) = (Redis::start(), Vec::from_iter(0..100));
+    let (redis, ids) = (Redis::start(), (0..100).collect::<Vec<_>>());
     for title in ["misses", "hits"] {
         let relay = Relay::to(redis.port);
         let cache = Cache::builder().store(RedisStore::open(&*relay.url).unwrap()).build();
@@ -146,7 +146,7 @@ fn round_trips() {
 
 fn long_lists() {
     let cold = |len: usize| {
-        let (cache, ids) = (Cache::new(), Vec::from_iter(0..len as u64));
+        let (cache, ids) = (Cache::new(), (0..len as u64).collect::<Vec<_>>());
         let began = Instant::now();
         assert_eq!(block_on(cache.enter(batch(&ids))).len(), len);
         began.elapsed().as_nanos() as f64 / len as f64

@@ -182,7 +182,7 @@ pub fn misses() {
 
 /// The heap bytes for each entry of a full cache.
 pub fn bytes() -> [(&'static str, isize); 3] {
-    fn held<T>(call: impl AsyncFn(&OwnCache, u64) -> T) -> isize {
+    fn held<T>(call: impl AsyncFn(&OwnCache, u64) -> T + Copy) -> isize {
         heap::held_by(|| {
             let repo = OwnCache::with_room_for(ENTRIES);
             block_on(fill(ENTRIES, |id| call(&repo, id)));

@@ -172,7 +172,7 @@ fn a_batch_takes_memory_in_proportion_to_its_list() {
     }
     for len in [10_000, 100_000] {
         paused(async |cache| {
-            let ids = Vec::from_iter(0..len);
+            let ids = (0..len).collect::<Vec<_>>();
             let books = heap::measure(async { assert!(echo(&ids).await == ids) }).await;
             assert_eq!(cache.len(), ids.len());
             let each = |bytes: isize| bytes.cast_unsigned() / ids.len();

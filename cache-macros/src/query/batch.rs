@@ -2,7 +2,7 @@
 //!
 //! The list leaves the key, and is an input by value: each run of the body gets a `Vec` of its own.
 
-use proc_macro2::{Ident, TokenStream, TokenTree};
+use proc_macro2::{Ident, TokenStream};
 use quote::{ToTokens, quote_spanned};
 use syn::ext::IdentExt;
 use syn::spanned::Spanned;
@@ -179,18 +179,12 @@ impl Query<'_> {
         let (runtime, name) = (self.options.runtime(), &list.ident);
         let (at_list, at_value) = (generated(list.ty.span()), emit::value_span(self.function));
         let ids = quote_spanned!(at_list=> #runtime::ids(&#name[..], #runtime::unnamed));
-        // With the path there too, a bound that fails is reported once and not in two places.
-        let located = |mut token: TokenTree| {
-            token.set_span(token.span().located_at(at_value));
-            token
-        };
-        let path: TokenStream = runtime.clone().into_iter().map(located).collect();
         let mut layout = match &batch.by {
-            None => quote_spanned!(at_value=> #path::by_key(#ids, __cache_returns)),
+            None => quote_spanned!(at_value=> #runtime::by_key(#ids, __cache_returns)),
             Some(by) => {
                 let (row, id) = row_and_id(by);
                 let position = quote_spanned!(generated(id.span())=> #runtime::position(__cache_ids, __cache_positions, &(#id)));
-                quote_spanned!(at_value=> #path::by_row(#ids, __cache_returns, |#row, __cache_positions, __cache_ids| #position))
+                quote_spanned!(at_value=> #runtime::by_row(#ids, __cache_returns, |#row, __cache_positions, __cache_ids| #position))
             }
         };
         if let Some((name, wait)) = &batch.wait {

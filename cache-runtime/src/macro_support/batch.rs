@@ -19,13 +19,28 @@ use crate::key::KeyWriter;
     label = "not a `Vec`",
     note = "a map needs no `by`, since its keys are the ids"
 )]
-pub trait RowList<I>: Rows<I, ByRow<Self::Row, I>> {
+pub trait RowList: Sized {
     type Row;
+
+    fn layout<I, R, E>(
+        returns: Returns<R, Self, E>,
+        ids: Ids<I>,
+        by: ByRow<Self::Row, I>,
+    ) -> Layout<I, Self, Self, ByRow<Self::Row, I>, R, E>;
 }
 
 #[diagnostic::do_not_recommend]
-impl<I, Row: Clone + Send + Sync + 'static> RowList<I> for Vec<Row> {
+impl<Row: Clone + Send + Sync + 'static> RowList for Vec<Row> {
     type Row = Row;
+
+    #[inline]
+    fn layout<I, R, E>(
+        returns: Returns<R, Self, E>,
+        ids: Ids<I>,
+        by: ByRow<Row, I>,
+    ) -> Layout<I, Self, Self, ByRow<Row, I>, R, E> {
+        Layout::new(returns, ids, by)
+    }
 }
 
 #[diagnostic::on_unimplemented(
@@ -113,23 +128,22 @@ pub fn inputs<P, I>(
     Inputs::new(inputs, copy, list)
 }
 
+// These two name no associated type in their results, where a failed bound would be reported again.
 #[inline]
-pub fn by_key<I, C: Rows<I>, R, E>(
+pub fn by_key<I, C: Rows<I, Value = V>, V, R, E>(
     ids: Ids<I>,
     returns: Returns<R, C, E>,
-) -> Layout<I, C, C::Value, ByKey, R, E> {
+) -> Layout<I, C, V, ByKey, R, E> {
     Layout::new(returns, ids, ByKey)
 }
 
-type ByRowOf<C, I> = ByRow<<C as RowList<I>>::Row, I>;
-
 #[inline]
-pub fn by_row<I, C: RowList<I>, R, E>(
+pub fn by_row<I, C: RowList<Row = Row>, Row, R, E>(
     ids: Ids<I>,
     returns: Returns<R, C, E>,
-    position: fn(&C::Row, &Positions, PhantomData<I>) -> Option<usize>,
-) -> Layout<I, C, C::Value, ByRowOf<C, I>, R, E> {
-    Layout::new(returns, ids, ByRow(RowId::Finds(position)))
+    position: fn(&Row, &Positions, PhantomData<I>) -> Option<usize>,
+) -> Layout<I, C, C, ByRow<Row, I>, R, E> {
+    C::layout(returns, ids, ByRow(RowId::Finds(position)))
 }
 
 impl<I, C, V: Clone + Send + Sync + 'static, By, R, E> Layout<I, C, V, By, R, E> {

@@ -109,7 +109,7 @@ impl Blog {
     }
 }
 
-/// SQLite binds no arrays.
+/// This database binds no arrays.
 fn json(ids: &[i64]) -> String {
     serde_json::Value::from(ids).to_string()
 }

@@ -159,7 +159,7 @@ fn a_batch_loads_the_ids_of_a_load_that_is_cancelled_or_hangs() {
         assert_eq!(rows(join!(biased; cancelled, by_ids(&table, 1, &[2, 3])).1).len(), 2);
         assert_eq!(table.queries(), [vec![1, 2], vec![3], vec![2]]);
 
-        let (hung, ids) = (Table::slow(9999), Vec::from_iter(10..20));
+        let (hung, ids) = (Table::slow(9999), (10..20).collect::<Vec<_>>());
         let mut hangs = Box::pin(by_ids(&hung, 1, &ids));
         assert!((&mut hangs).now_or_never().is_none());
         assert_eq!(timed(by_ids(&table, 1, &ids)).await.1, 32);
@@ -307,7 +307,7 @@ fn a_run_takes_one_permit_and_each_id_one_entry_and_its_share_of_the_time() {
 
 #[test]
 fn the_body_decides_for_every_id_of_its_run() {
-    #[cached_query(ttl = "1m", batch(id in ids), cache_if = |row| row.is_some(), skip(table, control))]
+    #[cached_query(ttl = "1m", batch(id in ids), cache_if = Option::is_some, skip(table, control))]
     async fn decides(table: &Table, control: fn(), ids: &[u64]) -> Found {
         control();
         table.select(ids).await
@@ -323,7 +323,7 @@ fn the_body_decides_for_every_id_of_its_run() {
 
         let mut events = cache.subscribe();
         let many = || (0..2000).for_each(control::add_tag);
-        decides(&table, many, &Vec::from_iter(0..1000)).await.unwrap();
+        decides(&table, many, &(0..1000).collect::<Vec<_>>()).await.unwrap();
         assert_faults!(events, [(_, Error::TooManyTags)]);
         assert!(peek(decides(&table, || (), &[2])).await.is_none());
     });
@@ -354,7 +354,7 @@ fn a_list_past_the_limit_runs_uncached() {
         ids.into_iter().rev().collect()
     }
     paused(async |cache| {
-        let (ids, mut events) = (Vec::from_iter(0..250_001), cache.subscribe());
+        let (ids, mut events) = ((0..250_001).collect::<Vec<_>>(), cache.subscribe());
         assert!(echo(ids.clone()).await == ids && cache.is_empty());
         assert_faults!(events, [(_, Error::TooManyIds)]);
         assert_eq!(cache.stats().total.bypassed, 250_001);

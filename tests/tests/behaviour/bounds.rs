@@ -115,7 +115,9 @@ fn heap_that_nothing_can_see_is_reported_once_and_a_type_without_heap_never() {
     }
     paused(async |cache| {
         let mut events = cache.subscribe();
-        (plain(1).await, opaque(1).await, opaque(2).await);
+        plain(1).await;
+        opaque(1).await;
+        opaque(2).await;
         assert_faults!(events, [(Phase::Write, Error::NotWeighable)]);
         assert_eq!(cache.len(), 3);
     });
@@ -144,7 +146,8 @@ fn weighing_ends_for_a_cyclic_value_and_for_an_endless_one() {
     }
     paused_with(Cache::builder().max_entry_bytes(100_000), async |cache| {
         let mut events = cache.subscribe();
-        (cyclic().await, endless().await);
+        cyclic().await;
+        endless().await;
         assert_faults!(events, [(Phase::Write, Error::TooLarge { .. })]);
         assert_eq!(cache.len(), 1);
     });

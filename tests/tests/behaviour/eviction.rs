@@ -117,7 +117,9 @@ fn in_a_proxy_max_entries_is_for_each_method() {
     }
     paused(async |cache| {
         for id in 0..20 {
-            (Repo.one(id).await, Repo.other(id).await, Repo.own(id).await);
+            Repo.one(id).await;
+            Repo.other(id).await;
+            Repo.own(id).await;
         }
         let held: Vec<_> = cache.stats().usage.values().map(|it| it.entries).collect();
         assert_eq!(held, [3, 3, 5]);
@@ -132,7 +134,8 @@ fn max_entries_is_for_the_queries_of_one_name_and_for_each_memoized_closure() {
         for id in 0..20 {
             cache.query_args("a", &id).policy(&policy).get_or_load(async || id).await;
             cache.query_args("b", &id).policy(&policy).set(id).await.unwrap();
-            (closures[0].call(id).await, closures[1].call(id).await);
+            closures[0].call(id).await;
+            closures[1].call(id).await;
         }
         assert_eq!(["a", "b", "memoize"].map(|name| entries(&cache, name)), [4, 4, 8]);
     });
@@ -174,7 +177,8 @@ fn an_idle_entry_leaves_and_one_that_is_read_stays() {
     }
     paused(async |cache| {
         let db = Db::new();
-        (read(&db, 1).await, read(&db, 2).await);
+        read(&db, 1).await;
+        read(&db, 2).await;
         for _ in 0..20 {
             wait(8.0).await;
             read(&db, 1).await;

@@ -70,7 +70,8 @@ fn the_end_passes_through_functions_that_have_no_lifetime_or_a_longer_one() {
     });
     paused(async |_| {
         let db = Db::new();
-        (page(&db).await, over_page(&db).await);
+        page(&db).await;
+        over_page(&db).await;
         assert_lasts(10.0, || over_page(&db)).await;
     });
 }
@@ -81,7 +82,8 @@ fn a_shorter_ttl_of_its_own_holds_and_without_the_option_ages_add_up() {
         let db = Db::new();
         let short = || cache.query("short").ttl(secs(3)).inherit_ttl().get_or_load(|| row(&db));
         let plain = || cache.query("plain").ttl(secs(30)).get_or_load(|| row(&db));
-        (short().await, plain().await);
+        short().await;
+        plain().await;
         assert_lasts(3.0, short).await;
         assert_lasts(26.9, plain).await;
     });

@@ -52,7 +52,8 @@ fn a_refresh_takes_what_another_process_has_loaded() {
 #[test]
 fn a_store_that_hangs_costs_a_batch_one_timeout() {
     paused(async |_| {
-        let (store, table, ids) = (MapStore::default(), Table::default(), Vec::from_iter(0..3000));
+        let (store, table, ids) =
+            (MapStore::default(), Table::default(), (0..3000).collect::<Vec<_>>());
         store.set_trouble(Trouble::Hangs);
         let (rows, seconds) = timed(store.cache().enter(by_ids(&table, &ids))).await;
         assert_eq!((rows.unwrap().len(), seconds), (100, 1));
@@ -82,7 +83,7 @@ fn a_hundred_ids_take_as_many_round_trips_as_one() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn a_long_list_goes_through_a_cluster() {
-    let (nodes, table, ids) = (Redis::cluster(), Table::default(), Vec::from_iter(0..2500));
+    let (nodes, table, ids) = (Redis::cluster(), Table::default(), (0..2500).collect::<Vec<_>>());
     let process = || on(RedisStore::cluster(nodes.iter().map(Redis::url)).unwrap());
     let (one, other) = (process(), process());
     for cache in [&one, &other] {

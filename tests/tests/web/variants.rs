@@ -9,7 +9,7 @@ use crate::{Site, layer};
 const VARY: crate::Fields<'static> = &[("vary", "Accept-Language")];
 
 /// In memory, with a store, and with a store alone.
-fn in_each_tier(layer: &ResponseCacheLayer, test: impl AsyncFn(&Site)) {
+fn in_each_tier(layer: &ResponseCacheLayer, test: impl AsyncFn(&Site) + Copy) {
     let remote = || layer.clone().remote().cache(MapStore::default().cache());
     for layer in [layer.clone().cache(Cache::new()), remote(), remote().local_ttl(secs(0))] {
         paused(async |_| test(&Site::new(layer, VARY)).await);

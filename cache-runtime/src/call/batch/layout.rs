@@ -21,8 +21,13 @@ impl<I: Serialize + Clone> Ids<I> {
 }
 
 impl<I> Ids<I> {
-    pub(super) fn encode(&self, id: &I) -> Option<KeyWords> {
+    fn encode(&self, id: &I) -> Option<KeyWords> {
         Parts::new(|key| (self.write)(id, key)).into_words()
+    }
+
+    #[cold]
+    pub(super) fn are_same(&self, one: &I, other: &I) -> bool {
+        self.encode(one) == self.encode(other)
     }
 
     pub(super) fn encode_all(&self, ids: &[I]) -> Vec<Option<KeyWords>> {

@@ -39,16 +39,12 @@ impl<I, C, V> Lookup<I, C, V> {
 struct Seen(HashTable<(u64, usize)>);
 
 impl Seen {
-    #[inline]
+    #[inline(always)]
     fn is_repeated<I>(&mut self, of: &Ids<I>, ids: &[I], at: usize, hash: u64) -> bool {
         let is_it = |&(other, earlier): &(u64, usize)| {
-            other == hash && of.encode(&ids[earlier]) == of.encode(&ids[at])
+            other == hash && of.are_same(&ids[earlier], &ids[at])
         };
-        let is_repeated = self.0.find(hash, is_it).is_some();
-        if !is_repeated {
-            self.0.insert_unique(hash, (hash, at), |&(hash, _)| hash);
-        }
-        is_repeated
+        self.0.entry(hash, is_it, |&(hash, _)| hash).or_insert((hash, at)).get().1 != at
     }
 }
 

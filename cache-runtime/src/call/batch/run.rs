@@ -25,7 +25,7 @@ use crate::context::observe::{Observed, Source};
 use crate::engine::load::{EndedRun, Follower, Role};
 use crate::stats::{Counter, Phase};
 
-/// Answers a batch that [`lookup`](super::lookup()) could not. `body` makes the body's future from
+/// Answers a batch that `lookup` could not. `body` makes the body's future from
 /// the inputs of one run, and `refresh` takes it to the background.
 pub fn run<I, C, V, By, R, E, P, F>(
     lookup: Lookup<I, C, V>,

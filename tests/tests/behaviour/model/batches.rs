@@ -79,7 +79,7 @@ impl World {
         let (end, ended) = oneshot::channel();
         let number = {
             let mut log = self.log.lock().unwrap();
-            let (set, began) = (BTreeSet::from_iter(ids.iter().copied()), log.step);
+            let (set, began) = (ids.iter().copied().collect::<BTreeSet<_>>(), log.step);
             assert!(!ids.is_empty() && set.len() == ids.len(), "the body got {ids:?}");
             log.runs.push(Run {
                 ids: set,
@@ -200,18 +200,18 @@ impl Driver {
                 }
             }
             Step::Cancel(which) => {
-                drop(which.checked_rem(self.pending.len()).map(|it| self.pending.remove(it)))
+                drop(which.checked_rem(self.pending.len()).map(|it| self.pending.remove(it)));
             }
             Step::Advance(time) => tokio::time::advance(time).await,
             Step::InvalidateTag(id) => {
-                cache.invalidate_tag(&id.to_string()).await.map(|()| note(Some(id))).unwrap()
+                cache.invalidate_tag(&id.to_string()).await.map(|()| note(Some(id))).unwrap();
             }
             Step::InvalidateCall(id) => invalidate(world.call(self.function, vec![id]))
                 .await
                 .map(|()| note(Some(id)))
                 .unwrap(),
             Step::InvalidateLateTag => {
-                cache.invalidate_tag("late").await.map(|()| note(None)).unwrap()
+                cache.invalidate_tag("late").await.map(|()| note(None)).unwrap();
             }
         }
         // One round only, from the newest call to the oldest, so that some are left half woken.
