@@ -39,7 +39,7 @@ impl Frame {
             Self { call: Arc::clone(call), load: call.new_load(Role::Audit), span: Span::none() }
         };
         if let Some(limit) = &call.limit {
-            let permit = limit.try_acquire(frame.load.permit_of(limit).as_ref())?;
+            let permit = limit.try_acquire(frame.load.permit_of(limit).as_ref(), &call.driver.activity)?;
             frame.load.notes.lock().permit = Some(permit);
         }
         Some(frame)
@@ -48,7 +48,7 @@ impl Frame {
     /// For a run of a batch. `call` is that of any one id, whose key and tags the run does not get.
     pub(super) fn for_batch(call: &Arc<Call>, role: Role) -> Self {
         let Context { load: parent, refresh, .. } = &call.context;
-        let mut load = Load::new(Arc::clone(&call.function), None, parent.as_ref(), *refresh, role);
+        let mut load = Load::new(Arc::clone(&call.function), None, parent.as_ref(), *refresh, role, call.driver.clone());
         load.notes.get_mut().inherits_ttl = call.rules.inherit_ttl;
         Self { call: Arc::clone(call), load: Arc::new(load), span: Span::none() }
     }
@@ -71,14 +71,14 @@ impl Frame {
     /// Whether it had to wait for it.
     pub(super) async fn take_permit(&self) -> bool {
         let Some(limit) = &self.call.limit else { return false };
-        let callers = self.load.permit_of(limit);
-        let mut permit = limit.try_acquire(callers.as_ref());
+        let (callers, activity) = (self.load.permit_of(limit), &self.call.driver.activity);
+        let mut permit = limit.try_acquire(callers.as_ref(), activity);
         let queues = permit.is_none();
         if queues {
             permit = Some(if callers.is_none() && self.load.permits().next().is_some() {
-                limit.acquire_or_go_ahead(self.call.rules.max_wait).await
+                limit.acquire_or_go_ahead(self.call.rules.max_wait, activity).await
             } else {
-                limit.acquire(callers.as_ref()).await
+                limit.acquire(callers.as_ref(), activity).await
             });
         }
         self.load.notes.lock().permit = permit;

@@ -55,6 +55,7 @@ use crate::invalidation::{Tag, TagKind, TagVersion};
 use crate::key::OwnedKey;
 use crate::memory::Quota;
 use crate::options::rules::Rules;
+use crate::singleflight::driver::Driver;
 use crate::singleflight::limit::Limit;
 use crate::stats::{Counter, Phase};
 
@@ -72,6 +73,8 @@ pub struct Plan {
     pub(crate) is_drawn: bool,
     /// Whether it is one id of a batch, whose run has the permit, and which takes no lease.
     is_batched: bool,
+    /// That of the batch's first id.
+    driver: Option<Driver>,
 }
 
 #[doc(hidden)]
@@ -84,6 +87,7 @@ impl Plan {
         closure: 0,
         is_drawn: false,
         is_batched: false,
+        driver: None,
     };
 
     pub fn tag<T: Display + ?Sized>(&mut self, tag: &T) {
@@ -111,6 +115,7 @@ pub struct Call {
     route: Option<Arc<Route>>,
     limit: Option<Arc<Limit>>,
     quota: Option<Arc<Quota<Entry>>>,
+    driver: Driver,
     /// Stands in for the cache's under `ttl = "request"`.
     request_flights: Option<Arc<Flights>>,
     pub(crate) outcome: OnceCell<Outcome>,
@@ -132,7 +137,7 @@ impl Call {
         bypass: bool,
         fault: Option<Error>,
     ) -> Arc<Self> {
-        let Plan { rules, tags, route, limit, closure, is_drawn, is_batched } = plan;
+        let Plan { rules, tags, route, limit, closure, is_drawn, is_batched, driver } = plan;
         let mut context = Context::current();
         // A plain `fn` cannot be stopped, and so has been bypassed.
         context.probe.take_if(|_| rules.sync);
@@ -182,12 +187,13 @@ impl Call {
             route,
             limit,
             quota,
+            driver: driver.unwrap_or_default(),
             request_flights,
             outcome: OnceCell::new(),
         })
     }
 
-    /// The same call in another context.
+    /// The same call in another context, and another future.
     pub(crate) fn within(&self, context: Context) -> Arc<Self> {
         Arc::new(Self {
             engine: Arc::clone(&self.engine),
@@ -203,6 +209,7 @@ impl Call {
             route: self.route.clone(),
             limit: self.limit.clone(),
             quota: self.quota.clone(),
+            driver: Driver::default(),
             request_flights: self.request_flights.clone(),
             outcome: OnceCell::new(),
         })
@@ -311,6 +318,7 @@ impl Call {
             parent,
             self.context.refresh,
             role,
+            self.driver.clone(),
         );
         let notes = load.notes.get_mut();
         notes.inherits_ttl = self.rules.inherit_ttl;

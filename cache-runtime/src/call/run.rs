@@ -30,8 +30,9 @@ pub fn run<R, T: 'static, E, I, F: Future<Output = R>, D: Detach<I, R, T, E>>(
     body: impl FnOnce(I) -> F,
     detach: D,
 ) -> Pin<Box<impl Future<Output = R>>> {
+    let activity = Arc::clone(&call.driver.activity);
     let mut run = Run::new(call, shape);
-    Box::pin(async move {
+    Box::pin(activity.watch(async move {
         // `body` may hold `self`, which must be dropped after the other arguments.
         let body = body;
         let inputs = inputs;
@@ -58,7 +59,7 @@ pub fn run<R, T: 'static, E, I, F: Future<Output = R>, D: Detach<I, R, T, E>>(
             }
         };
         run.finish(value).await
-    })
+    }))
 }
 
 type MakeJob<'a, R, T, E> = &'a mut dyn FnMut(&Shape<R, T, E>) -> Option<Job>;

@@ -104,8 +104,11 @@ pub(crate) async fn set(call: &Call, values: &dyn Values, value: &AnyValue) -> R
         // Nothing may be written, but the old value is known to be out of date.
         return call.invalidate().sent().await;
     };
-    loading.prepare(values, false).await;
-    loading.succeed(values, value).await
+    let write = async {
+        loading.prepare(values, false).await;
+        loading.succeed(values, value).await
+    };
+    Arc::clone(&call.driver.activity).watch(write).await
 }
 
 #[inline]

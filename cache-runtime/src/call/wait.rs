@@ -52,10 +52,15 @@ impl Waiter {
         if self.setbacks >= PATIENCE {
             return Joined::Lead(Loading::alone(call, key, Purpose::Call));
         }
-        let will_do = |leader: &Arc<Load>| !self.never_waits && !self.has_given_up_on(leader);
+        let mut is_patient = self.given_up_on.is_none();
+        let will_do = |leader: &Arc<Load>| {
+            let is_stuck = leader.driver.is_stuck();
+            is_patient &= !is_stuck;
+            !(is_stuck || self.never_waits || self.has_given_up_on(leader))
+        };
         let mut joined = Loading::join(call, key, Purpose::Call, will_do);
         if let Joined::Lead(loading) = &mut joined {
-            loading.is_patient = self.given_up_on.is_none();
+            loading.is_patient = is_patient;
         }
         joined
     }
@@ -124,7 +129,8 @@ pub(super) async fn patience(call: &Call, leader: &Load) {
     if call.rules.sync {
         return blocking::sleep(call.rules.max_wait).await;
     }
-    timeout(sleep(call.rules.max_wait), blocks_on_our_permit(call, leader)).await;
+    let is_stuck = timeout(leader.driver.activity.stalled(), blocks_on_our_permit(call, leader));
+    timeout(sleep(call.rules.max_wait), is_stuck).await;
 }
 
 /// Ends if `leader` may be waiting for a semaphore whose permit the bodies around `call` hold. They

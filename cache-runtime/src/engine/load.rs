@@ -16,6 +16,7 @@ use crate::entry::function::Function;
 use crate::entry::{AnyValue, Entry};
 use crate::invalidation::{Epoch, TagSet, TagVersion};
 use crate::key::OwnedKey;
+use crate::singleflight::driver::Driver;
 use crate::singleflight::limit::{Limit, Permit};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -34,6 +35,7 @@ pub(crate) struct Load {
     /// The `refresh` that it runs under, or zero.
     pub(crate) refresh: u64,
     pub(crate) role: Role,
+    pub(crate) driver: Driver,
     parent: Option<Arc<Load>>,
     /// A task that the body spawned may outlive it, and must not act on it then.
     ended: AtomicBool,
@@ -71,6 +73,7 @@ impl Load {
         parent: Option<&Arc<Self>>,
         refresh: u64,
         role: Role,
+        driver: Driver,
     ) -> Self {
         let parent = std::iter::successors(parent, |load| load.parent.as_ref())
             .find(|load| !load.has_ended());
@@ -80,6 +83,7 @@ impl Load {
             key,
             refresh,
             role,
+            driver,
             parent: parent.cloned(),
             ended: AtomicBool::new(false),
             notes: Mutex::default(),

@@ -3,6 +3,7 @@
 //! A body that awaits a nested call is not using its permit, so it lends it to its nested calls,
 //! one at a time. They cannot deadlock on their caller, and cannot multiply past the limit either.
 
+use std::fmt;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -10,11 +11,12 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use futures_util::future::{Either, select};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
+use tokio::sync::watch;
 
+use super::activity::Activity;
+use super::semaphore::{Claim, Semaphore};
 use crate::base::clock::{sleep, timeout};
 
-#[derive(Debug)]
 pub(crate) struct Limit {
     permits: Arc<Semaphore>,
     queued: watch::Sender<usize>,
@@ -24,7 +26,7 @@ pub(crate) struct Limit {
 
 pub(crate) struct Permit {
     pub(crate) limit: Arc<Limit>,
-    _held: Option<OwnedSemaphorePermit>,
+    _held: Option<Claim>,
     /// The permit that this one is borrowed from, which cannot go back before this one has.
     lender: Option<Arc<Permit>>,
     loan: Arc<Semaphore>,
@@ -33,7 +35,7 @@ pub(crate) struct Permit {
 impl Limit {
     pub(crate) fn new(bodies: usize) -> Self {
         Self {
-            permits: Arc::new(Semaphore::new(bodies.clamp(1, Semaphore::MAX_PERMITS))),
+            permits: Semaphore::new(bodies.max(1)),
             queued: watch::Sender::new(0),
             granted: AtomicU64::new(0),
         }
@@ -41,11 +43,11 @@ impl Limit {
 
     fn permit(
         self: &Arc<Self>,
-        held: Option<OwnedSemaphorePermit>,
+        held: Option<Claim>,
         lender: Option<&Arc<Permit>>,
     ) -> Arc<Permit> {
         self.granted.fetch_add(1, SeqCst);
-        let loan = Arc::new(Semaphore::new(1));
+        let loan = Semaphore::new(1);
         Arc::new(Permit { limit: Arc::clone(self), _held: held, lender: lender.cloned(), loan })
     }
 
@@ -53,15 +55,16 @@ impl Limit {
     pub(crate) fn try_acquire(
         self: &Arc<Self>,
         caller: Option<&Arc<Permit>>,
+        activity: &Arc<Activity>,
     ) -> Option<Arc<Permit>> {
-        if let Some(Ok(loan)) = caller.map(|caller| Arc::clone(&caller.loan).try_acquire_owned()) {
+        if let Some(loan) = caller.and_then(|caller| caller.loan.try_acquire(activity)) {
             return Some(self.permit(Some(loan), caller));
         }
-        let own = Arc::clone(&self.permits).try_acquire_owned().ok()?;
+        let own = self.permits.try_acquire(activity)?;
         Some(self.permit(Some(own), None))
     }
 
-    pub(crate) async fn acquire(self: &Arc<Self>, caller: Option<&Arc<Permit>>) -> Arc<Permit> {
+    pub(crate) async fn acquire(self: &Arc<Self>, caller: Option<&Arc<Permit>>, activity: &Arc<Activity>) -> Arc<Permit> {
         struct Queued<'a>(&'a Limit);
         impl Drop for Queued<'_> {
             fn drop(&mut self) {
@@ -71,18 +74,18 @@ impl Limit {
         self.queued.send_modify(|queued| *queued += 1);
         let _queued = Queued(self);
 
-        let own = Arc::clone(&self.permits).acquire_owned();
-        let Some(lender) = caller else { return self.permit(own.await.ok(), None) };
-        match select(pin!(Arc::clone(&lender.loan).acquire_owned()), pin!(own)).await {
-            Either::Left((loan, _)) => self.permit(loan.ok(), caller),
-            Either::Right((own, _)) => self.permit(own.ok(), None),
+        let own = self.permits.acquire(activity);
+        let Some(lender) = caller else { return self.permit(Some(own.await), None) };
+        match select(pin!(lender.loan.acquire(activity)), pin!(own)).await {
+            Either::Left((loan, _)) => self.permit(Some(loan), caller),
+            Either::Right((own, _)) => self.permit(Some(own), None),
         }
     }
 
     /// For a body that holds a permit of another limit. Two limits that are taken in opposite
     /// orders would wait for good, so if the queue stands still for `patience`, one goes ahead.
-    pub(crate) async fn acquire_or_go_ahead(self: &Arc<Self>, patience: Duration) -> Arc<Permit> {
-        let mut acquire = pin!(self.acquire(None));
+    pub(crate) async fn acquire_or_go_ahead(self: &Arc<Self>, patience: Duration, activity: &Arc<Activity>) -> Arc<Permit> {
+        let mut acquire = pin!(self.acquire(None, activity));
         loop {
             let granted = self.granted.load(SeqCst);
             if let Some(permit) = timeout(sleep(patience), &mut acquire).await {
@@ -97,6 +100,12 @@ impl Limit {
     pub(crate) async fn has_queue(&self) {
         // The sender is `self`'s, so the wait cannot fail.
         let _ = self.queued.subscribe().wait_for(|&queued| queued > 0).await;
+    }
+}
+
+impl fmt::Debug for Limit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Limit").finish_non_exhaustive()
     }
 }
 

@@ -18,7 +18,7 @@ const HANG_LIMIT: Duration = Duration::from_mins(5);
 
 /// The ticket for a background load, unless the key has a load in flight. `call` is detached.
 pub(super) fn lead(call: &Arc<Call>, purpose: Purpose) -> Option<Loading> {
-    match Loading::join(call, call.key.as_ref()?, purpose, |_| true) {
+    match Loading::join(call, call.key.as_ref()?, purpose, |leader| !leader.driver.is_stuck()) {
         Joined::Lead(loading) => Some(loading),
         Joined::Wait(_) => None,
     }

@@ -70,9 +70,10 @@ pub(crate) fn lookup<I, C, V: Clone + 'static, By, R, E>(
         if is_too_long && !key.bypasses() { Some(Error::TooManyIds) } else { base.clone().err() };
     let (base, may_hit) = (base.unwrap_or(0), !(is_drawn || key.bypasses() || fault.is_some()));
 
-    let new_call = |key: Result<&KeyWriter, Error>, id: &I| {
+    let new_call = |key: Result<&KeyWriter, Error>, id: &I, first: Option<&Pending>| {
         describe(caller, key, false, &|plan| {
             (plan.is_drawn, plan.is_batched) = (is_drawn, true);
+            plan.driver = first.map(|first| first.call.driver.clone());
             write_plan(plan, id);
             if !layout.returns.is_result {
                 plan.rules.fallback = Duration::ZERO;
@@ -99,7 +100,7 @@ pub(crate) fn lookup<I, C, V: Clone + 'static, By, R, E>(
             None => {
                 let call: Arc<Call> = match (&fault, pending.first()) {
                     (Some(Error::TooManyIds), Some(first)) => Arc::clone(&first.call),
-                    (fault, _) => new_call(fault.clone().map_or(Ok(&key), Err), id),
+                    (fault, first) => new_call(fault.clone().map_or(Ok(&key), Err), id, first),
                 };
                 pending.push(Pending::new(rest.len(), call));
                 rest.push(((layout.ids.clone)(id), None));

@@ -46,6 +46,7 @@ where
     let probe = context
         .probe
         .filter(|_| lookup.pending.first().is_none_or(|id| id.call.context.probe.is_some()));
+    let activity = lookup.first_call().map(|call| Arc::clone(&call.driver.activity));
     let mut batch = Batch {
         lookup,
         layout,
@@ -58,7 +59,7 @@ where
         audits,
         strays: Vec::new(),
     };
-    Box::pin(async move {
+    Box::pin(activity.unwrap_or_default().watch(async move {
         if let Some(probe) = probe.filter(|probe| probe.stops_at_hits) {
             let targets = batch.lookup.pending.iter().flat_map(|id| id.call.targets()).collect();
             return probe.stop(Some((Arc::clone(&batch.lookup.engine), targets))).await;
@@ -71,7 +72,7 @@ where
             Box::pin(batch.audit()).await;
         }
         batch.into_output()
-    })
+    }))
 }
 
 struct Batch<I, C, V, By, R, E, P, Body> {
