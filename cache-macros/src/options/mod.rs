@@ -45,6 +45,7 @@ pub(crate) struct Options {
     pub(crate) fallback: Opt<Time>,
     pub(crate) fallback_if: Opt<Expr>,
     pub(crate) fallback_first: Opt<bool>,
+    pub(crate) retry_after: Opt<Time>,
     pub(crate) bg_update: Opt<Settings>,
     pub(crate) concurrency: Opt<Expr>,
     pub(crate) max_wait: Opt<Time>,
@@ -96,6 +97,7 @@ impl Options {
             fallback: inherit(self.fallback, block.fallback),
             fallback_if: inherit(self.fallback_if, block.fallback_if),
             fallback_first: inherit(self.fallback_first, block.fallback_first),
+            retry_after: inherit(self.retry_after, block.retry_after),
             bg_update: inherit(self.bg_update, block.bg_update),
             concurrency: inherit(self.concurrency, block.concurrency),
             max_wait: inherit(self.max_wait, block.max_wait),
@@ -119,6 +121,7 @@ impl Options {
             let message = r#"`bg_update` polls each key by itself, which would undo the batch; write `swr = "10s"`, which refreshes a call's stale ids in one run"#;
             return Err(Error::new(name.span(), message));
         }
+        prune(&mut self.retry_after, false, Time::is_zero);
         let per_request = self.lifetime().is_none();
         let shared = [
             prune(&mut self.swr, per_request, Time::is_zero),

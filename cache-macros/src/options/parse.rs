@@ -30,6 +30,7 @@ const QUERY: &[(&str, &str)] = &[
     ("fallback", r#"fallback = "10m""#),
     ("fallback_if", "fallback_if = |error| error.is_timeout()"),
     ("fallback_first", "fallback_first"),
+    ("retry_after", r#"retry_after = "5s""#),
     ("bg_update", r#"bg_update(period = "5s")"#),
     ("concurrency", "concurrency = 8"),
     ("max_wait", r#"max_wait = "30s""#),
@@ -160,6 +161,7 @@ impl Value<'_> {
             "fallback" => options.fallback = self.given(self.fallback()?),
             "fallback_if" => options.fallback_if = self.given(self.code()?),
             "fallback_first" => options.fallback_first = self.given(self.flag()?),
+            "retry_after" => options.retry_after = self.given(self.time()?),
             "bg_update" => {
                 options.bg_update = self.given(self.settings(&["delay", "period", "idle"])?);
             }

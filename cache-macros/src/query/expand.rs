@@ -150,6 +150,7 @@ impl Query<'_> {
             (code!(inherit_ttl), options.inherit_ttl.as_ref().map(|_| code!(true))),
             (code!(fallback), options.fallback.as_ref().map(|it| it.value.to_token_stream())),
             (code!(fallback_first), options.fallback_first.as_ref().map(|_| code!(true))),
+            (code!(retry_after), options.retry_after.as_ref().map(|it| some(&it.value))),
             (code!(bg_update), pace.map(|it| some(&it))),
             (code!(concurrency), options.concurrency.as_ref().map(|it| some(&it.value))),
             (code!(max_wait), options.max_wait.as_ref().map(|it| it.value.to_token_stream())),
@@ -184,6 +185,10 @@ impl Query<'_> {
             statements
                 .extend(quote_spanned!(generated(name.span())=> __cache_returns.is_fallible(#runtime::unnamed);));
         }
+        if let Some(Given { name, inherited: false, .. }) = &options.retry_after {
+            statements
+                .extend(quote_spanned!(generated(name.span())=> __cache_returns.can_pause(#runtime::unnamed);));
+        }
         if let Some(Given { name, inherited: false, .. }) =
             options.none_ttl.as_ref().filter(|_| options.batch.is_none())
         {
@@ -204,6 +209,11 @@ impl Query<'_> {
     pub(super) fn shape(&self) -> TokenStream {
         let (options, runtime) = (&self.options, self.options.runtime());
         let mut shape = code!(__cache_returns.shape());
+        let estimate = |part: TokenStream, depth| {
+            let open = |it, _| code!((&&#it).cache_open());
+            let inside = (0..depth).fold(code!(__cache_returns.#part()), open);
+            code!((&&&#inside).cache_weigh())
+        };
         if let Some(Given { value, .. }) = &options.cache_if {
             shape.extend(code!(.cache_if(#value)));
         }
@@ -211,9 +221,8 @@ impl Query<'_> {
             shape.extend(code!(.weigh(#value)));
         } else if self.has_known_value() && options.lifetime().is_some() {
             // Enough for an `Option<Arc<Vec<Box<Row>>>>`, also inside the `Option` of a batch's id.
-            let inside = (0..4 + usize::from(options.batch.is_some()))
-                .fold(code!(__cache_returns.inside()), |it, _| code!((&&#it).cache_open()));
-            shape.extend(code!(.estimate((&&&#inside).cache_weigh())));
+            let estimate = estimate(code!(inside), 4 + usize::from(options.batch.is_some()));
+            shape.extend(code!(.estimate(#estimate)));
         }
         if self.has_known_value() {
             shape.extend(code!(.compare((&&__cache_returns.value()).cache_equals(), (&&&&__cache_returns.value()).cache_digest())));
@@ -233,6 +242,10 @@ impl Query<'_> {
             self.may_borrow(name, has_member)
         }) {
             shape.extend(code!(.shared_error((&&__cache_returns.error()).cache_share())));
+            if options.retry_after.is_some() {
+                let estimate = estimate(code!(inside_error), 2);
+                shape.extend(code!(.estimate_error(#estimate)));
+            }
         }
         shape
     }

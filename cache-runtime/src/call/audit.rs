@@ -41,7 +41,7 @@ impl Audited {
         }
         let meta = &found.answer.entry.meta;
         let time = meta.time(call.engine.clock.now());
-        if time >= meta.fresh_until() || found.answer.is_fallback || meta.is_provisional() {
+        if time >= meta.fresh_until() || found.answer.fallback.or(meta.provisional()).is_some() {
             return None;
         } else if !values.can_compare() {
             if !call.function.stats.is_incomparable.swap(true, Relaxed) {

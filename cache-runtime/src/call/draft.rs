@@ -13,6 +13,7 @@ use crate::entry::function::Windows;
 use crate::entry::{AnyValue, Extra, Meta, NewMeta, PollState};
 use crate::invalidation::{TagVersion, TagVersions};
 use crate::memory::{BYTES_PER_ENTRY, Membership, Scale, Unseen};
+use crate::options::rules::Provisional;
 use crate::stats::Phase;
 
 /// The bytes that a tag takes beside its text.
@@ -33,7 +34,7 @@ pub(super) struct Draft {
     pub(super) versions: TagVersions,
     pub(super) weight: usize,
     pub(super) overdue: bool,
-    pub(super) provisional: bool,
+    pub(super) provisional: Option<Provisional>,
     pub(super) poll_state: Option<Arc<PollState>>,
 }
 
@@ -51,15 +52,6 @@ pub(super) fn weigh(
     if call.rules.ttl.is_none() {
         return Ok(0);
     }
-    let key = call.key.as_ref().map_or(0, |key| size_of_val(&*key.words));
-    let key = key + call.route.as_ref().map_or(0, |route| route.weight());
-    let has_extra = call.route.is_some()
-        || call.quota.is_some()
-        || call.rules.idle.is_some()
-        || call.rules.bg_update.is_some();
-    let details = if tags > 0 || key > size_of::<u64>() { Meta::DETAILS } else { 0 };
-    let extra = if has_extra { size_of::<Extra>() } else { 0 };
-
     let mut scale = Scale::new(call.engine.entry_limit());
     values.weigh(value, &mut scale)?;
     let has_own_budget = call.engine.settings.budget.bytes != DEFAULT_MAX_BYTES;
@@ -71,8 +63,21 @@ pub(super) fn weigh(
     if is_reported && !call.function.stats.is_unweighable.swap(true, Relaxed) {
         call.fault(Phase::Write, Error::NotWeighable);
     }
-    let bookkeeping = BYTES_PER_ENTRY + size_of::<Meta>() + details + extra + key + tags;
-    Ok(scale.bytes().saturating_add(bookkeeping))
+    let has_extra = call.route.is_some()
+        || call.quota.is_some()
+        || call.rules.idle.is_some()
+        || call.rules.bg_update.is_some();
+    Ok(scale.bytes().saturating_add(bookkeeping(call, tags, has_extra)))
+}
+
+/// What an entry weighs beside its value.
+#[inline]
+pub(super) fn bookkeeping(call: &Call, tags: usize, has_extra: bool) -> usize {
+    let key = call.key.as_ref().map_or(0, |key| size_of_val(&*key.words));
+    let key = key + call.route.as_ref().map_or(0, |route| route.weight());
+    let details = if has_extra || tags > 0 || key > size_of::<u64>() { Meta::DETAILS } else { 0 };
+    let extra = if has_extra { size_of::<Extra>() } else { 0 };
+    BYTES_PER_ENTRY + size_of::<Meta>() + details + extra + key + tags
 }
 
 impl Draft {

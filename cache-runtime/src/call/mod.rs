@@ -12,6 +12,7 @@ mod frame;
 mod hit;
 mod loading;
 mod lookup;
+mod pause;
 mod reader;
 mod remote;
 mod run;

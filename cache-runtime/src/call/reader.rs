@@ -8,7 +8,7 @@ use crate::engine::Engine;
 use crate::engine::load::{Answer, Load};
 use crate::entry::Meta;
 use crate::key::KeyRef;
-use crate::options::rules::Rules;
+use crate::options::rules::{Provisional, Rules};
 use crate::stats::Counter;
 
 /// An answer, and how it came about.
@@ -93,8 +93,9 @@ impl Reader<'_> {
         let late = time.since(meta.fresh_until());
         let is_fallback = late >= rules.swr;
         let how = if is_fallback { Counter::FallbackFirst } else { Counter::Stale };
+        let fallback = is_fallback.then(|| rules.provisional());
         (time < meta.keep_until() && late < rules.stale_window() && may_be_stale())
-            .then(|| Found { is_stale: true, ..Found::new(Answer { is_fallback, ..answer }, how) })
+            .then(|| Found { is_stale: true, ..Found::new(Answer { fallback, ..answer }, how) })
     }
 
     /// The last good value, from memory or else `remote_fallback`, if it is young enough to cover an error.
@@ -116,7 +117,7 @@ impl Reader<'_> {
             let meta = &answer.entry.meta;
             meta.time(now) < meta.keep_until().min(meta.fresh_until().plus(rules.fallback))
         })?;
-        let answer = Answer { is_fallback: true, ..answer };
+        let answer = Answer { fallback: Some(rules.provisional()), ..answer };
         Some(Found { covers_an_error: true, ..Found::new(answer, how) })
     }
 
@@ -131,7 +132,7 @@ impl Reader<'_> {
         }
         meta.note_read(&self.engine.clock);
         if let Some(parent) = &self.context.load {
-            self.tell(parent, meta, how, answer.is_fallback);
+            self.tell(parent, meta, how, answer.fallback);
         }
         if how != Counter::Scope {
             self.remember(answer);
@@ -140,16 +141,17 @@ impl Reader<'_> {
 
     /// Tells the loads around the call what they are being built from.
     #[inline(never)]
-    fn tell(&self, parent: &Load, meta: &Meta, how: Counter, is_fallback: bool) {
+    fn tell(&self, parent: &Load, meta: &Meta, how: Counter, fallback: Option<Provisional>) {
         let clock = &self.engine.clock;
         parent.inherit(&meta.function, meta.versions());
         let is_overdue = how == Counter::Scope && meta.is_overdue(clock);
         // A fallback has ended already, and makes them provisional instead.
-        let ends_by = (!is_fallback).then(|| meta.ends_by(clock));
+        let ends_by = fallback.is_none().then(|| meta.ends_by(clock));
+        let provisional = Provisional::shorter(fallback, meta.provisional());
         for load in parent.dependents() {
             let mut notes = load.notes.lock();
             notes.overdue |= is_overdue;
-            notes.provisional |= is_fallback || meta.is_provisional();
+            notes.provisional = Provisional::shorter(notes.provisional, provisional);
             notes.ends_by = notes.ends_by.into_iter().chain(ends_by).min();
         }
     }
@@ -158,6 +160,12 @@ impl Reader<'_> {
     pub(super) fn remember(&self, answer: Answer) {
         if let Some(request) = &self.context.request {
             request.remember(self.engine, &self.key, self.context.refresh, answer);
+        }
+    }
+
+    pub(super) fn remember_pause(&self, pause: Answer) {
+        if let Some(request) = &self.context.request {
+            request.begin_pause(self.engine, &self.key, pause);
         }
     }
 }

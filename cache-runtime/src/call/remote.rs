@@ -83,10 +83,11 @@ pub(super) fn adopt(
         weight: weigh(call, values, &*value, weight_of(&versions))?,
         versions,
         overdue: false,
-        provisional: false,
+        provisional: None,
         poll_state,
     };
     let entry = (codec.store)(value, draft.into_meta(frame, values))?;
     let is_fallback = now.time >= fresh_until.plus(call.rules.swr);
-    Ok(Answer { is_fallback, ..Answer::new(entry, load.stamp()) })
+    let fallback = is_fallback.then(|| call.rules.provisional());
+    Ok(Answer { fallback, ..Answer::new(entry, load.stamp()) })
 }

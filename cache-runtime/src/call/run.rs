@@ -137,7 +137,7 @@ impl<R, T: 'static, E> Run<R, T, E> {
                 self.call.fault(Phase::Read, Error::Panicked("the value's `Clone`"));
             }
             Step::Error(error) => {
-                if let Some(error) = self.shape.receive(&*error) {
+                if let Some(error) = self.shape.receive(&error) {
                     self.call.function.stats.count(Counter::FailedWait);
                     self.observed.note(Source::Wait);
                     return Some(self.output(Err(error)));

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use super::loading::Wait;
 use super::wait::{Step, Waiter};
-use super::{Call, Found, Frame, Joined, Loading, Outcome, Purpose, Values};
+use super::{Call, Found, Frame, Joined, Loading, Outcome, Purpose, Values, pause};
 use crate::base::error::Error;
-use crate::engine::load::Role;
+use crate::engine::load::{Answer, Role};
 use crate::entry::AnyValue;
 use crate::key::OwnedKey;
 
@@ -53,6 +53,11 @@ pub(super) async fn attempt(
             .map_or(Step::Uncached, Step::Answer));
     }
     let may_be_stale = call.engine.tier.is_some() && may_be_stale();
+    if pause::find(call, key).is_some()
+        && let Some(step) = Box::pin(pause::answer(call, key, values, may_be_stale)).await
+    {
+        return Ok(step);
+    }
     match waiter.join(call, key) {
         // 3. A load in flight. A refresh is not waited for while the store has the stale value.
         Joined::Wait(wait) if wait.leader.role == Role::Background && may_be_stale => {
@@ -62,13 +67,29 @@ pub(super) async fn attempt(
         // 4. The remote store, and else 5. the body.
         Joined::Lead(mut loading) => {
             let found = loading.prepare(values, may_be_stale).await;
-            Ok(found.map_or_else(|| Step::Load(loading), Step::Answer))
+            // A load may have failed between the look for a pause and the ticket.
+            let paused = || pause::replay(call, key, loading.remote_fallback.clone());
+            Ok(found.map(Step::Answer).or_else(paused).unwrap_or(Step::Load(loading)))
         }
     }
 }
 
 async fn peek_remote(call: &Arc<Call>, key: &OwnedKey, values: &dyn Values) -> Option<Found> {
-    Loading::alone(call, key, Purpose::Peek).prepare(values, true).await
+    look_in_store(call, key, values, true).await.ok()
+}
+
+/// An answer from the store, or else its copy that is good only as a fallback. It runs no body.
+pub(super) async fn look_in_store(
+    call: &Arc<Call>,
+    key: &OwnedKey,
+    values: &dyn Values,
+    may_be_stale: bool,
+) -> Result<Found, Option<Answer>> {
+    if call.engine.tier.is_none() {
+        return Err(None);
+    }
+    let mut loading = Loading::alone(call, key, Purpose::Peek);
+    loading.prepare(values, may_be_stale).await.ok_or_else(|| loading.remote_fallback.take())
 }
 
 /// The key's value in the store, however old. This counts as no call until it is [delivered](deliver).
@@ -76,8 +97,10 @@ async fn peek_remote(call: &Arc<Call>, key: &OwnedKey, values: &dyn Values) -> O
 pub(crate) async fn inspect_remote(call: &Arc<Call>, values: &dyn Values) -> Option<Found> {
     let key = call.cached_key()?;
     call.engine.connected().await;
-    let mut loading = Loading::alone(call, key, Purpose::Peek);
-    loading.prepare(values, true).await.or_else(|| loading.take_remote_fallback())
+    look_in_store(call, key, values, true).await.map_or_else(
+        |fallback| Some(Found { is_stale: true, ..Found::new(fallback?, crate::stats::Counter::Remote) }),
+        Some,
+    )
 }
 
 /// The frame for a body that runs uncached, which is where `peek` stops.

@@ -9,6 +9,7 @@ use super::Call;
 use super::hit::hit;
 use crate::base::error::{Error, catch_panic};
 use crate::engine::Handle;
+use crate::engine::load::Failure;
 use crate::engine::tier::Codec;
 use crate::entry::{AnyValue, Entry, Meta};
 use crate::key::KeyRef;
@@ -226,6 +227,8 @@ pub(crate) enum Verdict {
 pub struct SharedError<E> {
     share: fn(&E) -> Arc<AnyValue>,
     receive: fn(&AnyValue) -> Option<E>,
+    /// Adds the heap of one that a pause may keep.
+    pub(crate) estimate: Option<fn(&E, &mut Scale)>,
 }
 
 impl<E: Clone + Send + Sync + 'static> SharedError<E> {
@@ -233,6 +236,7 @@ impl<E: Clone + Send + Sync + 'static> SharedError<E> {
         Self {
             share: |error| Arc::new(error.clone()),
             receive: |error| error.downcast_ref().cloned(),
+            estimate: None,
         }
     }
 }
@@ -262,14 +266,21 @@ impl<R, T, E> Shape<R, T, E> {
         }
     }
 
-    pub(crate) fn share(&self, error: &E) -> Option<Arc<AnyValue>> {
+    /// `ids` is the number of those that the body ran for.
+    pub(super) fn share(&self, call: &Call, error: &E, ids: usize) -> Option<Failure> {
         let shared = self.shared_error.as_ref()?;
-        catch_panic("the error's `Clone`", || (shared.share)(error)).ok()
+        let weigh = |estimate: fn(&E, &mut Scale)| {
+            let mut scale = Scale::new(call.engine.pause_limit());
+            scale.add_block(size_of::<E>());
+            catch_panic("", || estimate(error, &mut scale)).map_or(usize::MAX, |()| scale.bytes())
+        };
+        let weight = shared.estimate.map_or(0, weigh);
+        Some(Failure { error: catch_panic("", || (shared.share)(error)).ok()?, weight, ids })
     }
 
-    pub(crate) fn receive(&self, error: &AnyValue) -> Option<E> {
+    pub(super) fn receive(&self, failure: &Failure) -> Option<E> {
         let shared = self.shared_error.as_ref()?;
-        catch_panic("the error's `Clone`", || (shared.receive)(error)).ok()?
+        catch_panic("", || (shared.receive)(&*failure.error)).ok()?
     }
 }
 

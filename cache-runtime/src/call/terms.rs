@@ -8,7 +8,7 @@ use super::{Frame, Values};
 use crate::base::clock::{Now, Time};
 use crate::base::error::Error;
 use crate::entry::{AnyValue, Entry, PollState};
-use crate::options::rules::PROVISIONAL_TTL;
+use crate::options::rules::Provisional;
 use crate::stats::Phase;
 
 #[derive(Clone, Copy)]
@@ -17,7 +17,7 @@ pub(super) struct Terms {
     pub(super) now: Now,
     pub(super) weight: usize,
     pub(super) overdue: bool,
-    pub(super) provisional: bool,
+    pub(super) provisional: Option<Provisional>,
     /// `None` keeps it out of the shared tiers.
     pub(super) lifetime: Option<Duration>,
     pub(super) grace: Duration,
@@ -54,7 +54,7 @@ impl Terms {
             .rules
             .lifetime(values.is_none(value), chosen)
             .filter(|_| !overdue && weight <= limit)
-            .map(|lifetime| if provisional { lifetime.min(PROVISIONAL_TTL) } else { lifetime });
+            .map(|lifetime| Provisional::cap(provisional, lifetime));
         let inherited = ends_by.filter(|_| call.rules.inherit_ttl).map(|end| end.since(now.time));
         let lifetime = lifetime
             .map(|own| inherited.map_or(own, |inherited| own.min(inherited)))

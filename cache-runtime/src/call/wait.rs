@@ -8,8 +8,7 @@ use super::loading::Wait;
 use crate::base::blocking;
 use crate::base::clock::{sleep, timeout};
 use crate::call::{Call, Found, Joined, Loading, Purpose};
-use crate::engine::load::{Awaiting, Load, LoadResult};
-use crate::entry::AnyValue;
+use crate::engine::load::{Awaiting, Failure, Load, LoadResult};
 use crate::invalidation::Epoch;
 use crate::key::OwnedKey;
 use crate::singleflight::limit::Limit;
@@ -22,7 +21,7 @@ const PATIENCE: u8 = 4;
 pub(super) enum Step {
     Answer(Found),
     /// That of another caller's load.
-    Error(Arc<AnyValue>),
+    Error(Failure),
     Load(Loading),
     Uncached,
 }

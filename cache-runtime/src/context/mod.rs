@@ -106,7 +106,7 @@ impl Context {
         if !Self::has_had_scope() {
             HAS_HAD_SCOPE.store(true, Relaxed);
         }
-        self.request = Some(Arc::new(Request { answers: Scope::new(), flights: Mutex::default() }));
+        self.request = Some(Arc::new(Request { answers: Scope::new(), pauses: OnceCell::new(), flights: Mutex::default() }));
     }
 
     pub(crate) fn begin_refresh(&mut self) {
@@ -137,6 +137,8 @@ impl Context {
 /// One request scope.
 pub(crate) struct Request {
     pub(crate) answers: Scope<Answer>,
+    /// The keys with `ttl = "request"` whose load has failed, under `retry_after`.
+    pauses: OnceCell<Box<Scope<Answer>>>,
     /// The loads with `ttl = "request"`, by the address of their cache.
     flights: Mutex<Vec<(usize, Arc<Flights>)>>,
 }
@@ -154,6 +156,16 @@ impl Request {
         {
             engine.discard(loser);
         }
+    }
+
+    pub(crate) fn pause(&self, engine: &Engine, key: &KeyRef<'_>) -> Option<Answer> {
+        self.pauses.get()?.read(key.hash, |it| engine.is_for(it, key), Answer::clone)
+    }
+
+    pub(crate) fn begin_pause(&self, engine: &Engine, key: &KeyRef<'_>, pause: Answer) {
+        let pauses = self.pauses.get_or_init(|| Box::new(Scope::new()));
+        let (limit, is_it) = (engine.settings.scope_limit, |it: &_| engine.is_for(it, key));
+        engine.discard(pauses.keep(key.hash, pause, limit, is_it, |_| false));
     }
 
     pub(crate) fn flights(&self, engine: &Engine) -> Arc<Flights> {

@@ -66,6 +66,7 @@ impl Engine {
         };
         if let Some(epoch) = targets.iter().filter_map(since).min() {
             self.epochs.discard_loads();
+            self.end_pauses();
             for entry in self.memory.entries() {
                 targets.extend(Target::of(&entry.meta).filter(|_| entry.meta.stamp() >= epoch));
                 self.discard(entry);
@@ -129,8 +130,12 @@ impl Engine {
             self.epochs.invalidate_key(key.hash);
             None
         };
-        let erase = || self.memory.replace(key.hash, is_it, tell_scopes, &mut displaced);
+        let mut pause = None;
+        let erase = || {
+            pause = self.end_pause(key.as_ref());
+            self.memory.replace(key.hash, is_it, tell_scopes, &mut displaced);
+        };
         drop(self.flights(key.hash).annul(key.hash, key, erase));
-        self.discard(displaced);
+        self.discard((displaced, pause));
     }
 }

@@ -16,6 +16,7 @@ use crate::entry::function::Function;
 use crate::entry::{AnyValue, Entry};
 use crate::invalidation::{Epoch, TagSet, TagVersion};
 use crate::key::OwnedKey;
+use crate::options::rules::Provisional;
 use crate::singleflight::driver::Driver;
 use crate::singleflight::limit::{Limit, Permit};
 
@@ -57,7 +58,7 @@ pub(crate) struct Notes {
     /// It used a value that only its own scope may still use.
     pub(crate) overdue: bool,
     /// It used a fallback, or a value that was built from one.
-    pub(crate) provisional: bool,
+    pub(crate) provisional: Option<Provisional>,
     /// The earliest end of a cached value that it used.
     pub(crate) ends_by: Option<Time>,
     pub(crate) inherits_ttl: bool,
@@ -183,7 +184,7 @@ impl Load {
         notes.composed |= run.composed;
         notes.no_store |= run.no_store;
         notes.overdue |= run.overdue;
-        notes.provisional |= run.provisional;
+        notes.provisional = Provisional::shorter(notes.provisional, run.provisional);
         (notes.ttl, notes.ends_by) = (run.ttl, run.ends_by);
     }
 
@@ -242,13 +243,13 @@ pub(crate) struct Answer {
     pub(crate) entry: Arc<Entry>,
     pub(crate) current_at: Epoch,
     /// It stands in for a value that could not be loaded, also when its scope gives it again.
-    pub(crate) is_fallback: bool,
+    pub(crate) fallback: Option<Provisional>,
 }
 
 impl Answer {
     #[inline]
     pub(crate) fn new(entry: Arc<Entry>, current_at: Epoch) -> Self {
-        Self { entry, current_at, is_fallback: false }
+        Self { entry, current_at, fallback: None }
     }
 
     /// Whether it has outlived every invalidation, those of its key included.
@@ -265,6 +266,16 @@ impl Answer {
     }
 }
 
+/// A copy of a body's error, for other callers.
+#[derive(Clone)]
+pub(crate) struct Failure {
+    pub(crate) error: Arc<AnyValue>,
+    /// Zero unless a pause may keep it.
+    pub(crate) weight: usize,
+    /// The number of ids that the body ran for.
+    pub(crate) ids: usize,
+}
+
 /// How a load ended, for those who waited.
 #[derive(Clone)]
 pub(crate) enum LoadResult {
@@ -272,8 +283,8 @@ pub(crate) enum LoadResult {
     /// There is a value or an error, but it is for its own caller alone.
     Private,
     Failed {
-        /// A copy of the error, if its type allows one.
-        error: Option<Arc<AnyValue>>,
+        /// `None` if its type allows no copy.
+        error: Option<Failure>,
         /// Whether a fallback may answer in its place.
         coverable: bool,
         /// A fallback that was found in the remote store.

@@ -3,6 +3,7 @@
 mod invalidate;
 pub(crate) mod load;
 mod open_writes;
+mod pauses;
 mod quotas;
 mod sweep;
 pub(crate) mod tier;
@@ -20,6 +21,8 @@ use tokio::sync::Semaphore;
 pub(crate) use self::invalidate::{PendingInvalidations, Target};
 pub(crate) use self::open_writes::Deferred;
 use self::open_writes::OpenWrites;
+pub(crate) use self::pauses::Pause;
+use self::pauses::Pauses;
 use self::quotas::Quotas;
 use self::sweep::Sweeps;
 use crate::base::clock::{self, Clock, Now};
@@ -92,6 +95,7 @@ pub(crate) struct Engine {
     pub(crate) merges: Merges,
     misconfiguration_reported: AtomicBool,
     flights: Box<[CachePadded<Flights>]>,
+    pauses: Pauses,
     quotas: Quotas,
     sweeps: Sweeps,
 }
@@ -118,6 +122,7 @@ impl Engine {
             merges: Merges::default(),
             misconfiguration_reported: AtomicBool::new(false),
             flights: (0..8 * cores()).map(|_| CachePadded::default()).collect(),
+            pauses: Pauses::default(),
             quotas: Quotas::default(),
             sweeps: Sweeps::new(),
         }
@@ -243,6 +248,7 @@ impl Engine {
             .await;
         self.epochs.invalidate(&crate::invalidation::Tag::all());
         self.memory.take_all().for_each(|entry| self.discard(entry));
+        self.end_pauses();
         self.epochs.purge();
         self.export_metrics();
         flushed

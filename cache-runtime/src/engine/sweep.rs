@@ -67,6 +67,7 @@ impl Drop for Sweeper {
 struct Pass<'a> {
     engine: &'a Engine,
     cursor: Cursor,
+    pause_cursor: Cursor,
     now: Now,
     /// Entries that are not due by then are not looked at.
     horizon: Time,
@@ -113,7 +114,8 @@ impl Engine {
     fn pass(&self, sees_all: bool, keeps_until: fn(&Meta) -> Time) -> Pass<'_> {
         let now = self.clock.now();
         let horizon = if sees_all { Time::NEVER } else { now.time };
-        Pass { engine: self, cursor: Cursor::default(), now, horizon, keeps_until, dropped: 0 }
+        let (cursor, pause_cursor) = Default::default();
+        Pass { engine: self, cursor, pause_cursor, now, horizon, keeps_until, dropped: 0 }
     }
 
     fn periodic_pass(&self) -> Pass<'_> {
@@ -230,6 +232,6 @@ impl Pass<'_> {
         while let Some(excess) = engine.memory.take_excess_fallback() {
             engine.evict(excess.entry);
         }
-        more
+        more || engine.sweep_pauses(&mut self.pause_cursor, now, self.horizon)
     }
 }

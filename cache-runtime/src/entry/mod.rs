@@ -22,6 +22,7 @@ use crate::entry::function::{Function, Windows};
 use crate::invalidation::{Epoch, Epochs, Tag, TagKind, TagVersion, TagVersions};
 use crate::key::KeyRef;
 use crate::memory::{Flags, Member, Membership, Place, StoredEntry};
+use crate::options::rules::Provisional;
 
 /// How long a value without a lifetime counts as just loaded.
 const JUST_LOADED: Duration = Duration::from_secs(1);
@@ -68,7 +69,7 @@ pub(crate) struct Extra {
     /// Built from something that only its own scope may still use.
     pub(crate) overdue: bool,
     /// Built from a fallback, so what is built from it must be reloaded soon too.
-    pub(crate) provisional: bool,
+    pub(crate) provisional: Option<Provisional>,
     pub(crate) route: Option<Arc<Route>>,
     pub(crate) poll_state: Option<Arc<PollState>>,
     /// The option `idle`, and the last read.
@@ -85,7 +86,7 @@ impl Extra {
                 timeline: Timeline::System,
                 refresh: 0,
                 overdue: false,
-                provisional: false,
+                provisional: None,
                 route: None,
                 poll_state: None,
                 idle: None,
@@ -306,8 +307,8 @@ impl Meta {
         }
     }
 
-    pub(crate) fn is_provisional(&self) -> bool {
-        self.extra().is_some_and(|extra| extra.provisional)
+    pub(crate) fn provisional(&self) -> Option<Provisional> {
+        self.extra()?.provisional
     }
 
     /// Whether a scope is keeping it past the age that others would accept.

@@ -145,6 +145,16 @@ pub trait Optional<U> {}
 impl<T, U> Optional<U> for Option<T> {}
 
 #[diagnostic::on_unimplemented(
+    message = "`retry_after` follows an error, but `{Self}` is not a `Result`",
+    label = "this function cannot fail",
+    note = "return a `Result`, or remove `retry_after`"
+)]
+pub trait Pausable<U> {}
+
+#[diagnostic::do_not_recommend]
+impl<T, E, U> Pausable<U> for Result<T, E> {}
+
+#[diagnostic::on_unimplemented(
     message = "this method looks like a write, because it returns nothing, and caching a write would lose it",
     label = "this is `()` or `Result<()>`",
     note = "mark it `#[cache_invalidate]`, name it in `exclude(..)`, or mark it `#[cached_query]` if it really is a read"
@@ -163,6 +173,12 @@ impl<R, T, E> Returns<R, T, E> {
     pub fn is_fallible<U>(self, _: U)
     where
         R: Fallible<U>,
+    {
+    }
+
+    pub fn can_pause<U>(self, _: U)
+    where
+        R: Pausable<U>,
     {
     }
 

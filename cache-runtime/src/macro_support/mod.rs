@@ -137,6 +137,14 @@ impl<R, T, E> Shape<R, T, E> {
     }
 
     #[must_use]
+    pub fn estimate_error(mut self, estimate: Estimate<E>) -> Self {
+        if let Some(shared) = &mut self.shared_error {
+            shared.estimate = Some(estimate);
+        }
+        self
+    }
+
+    #[must_use]
     pub fn remote<U>(mut self, _: U) -> Self
     where
         T: RemoteValue<U>,

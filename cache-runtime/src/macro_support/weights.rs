@@ -122,6 +122,10 @@ impl<R, T, E> Returns<R, T, E> {
     pub fn inside(self) -> Inside<Start<T>> {
         Inside(PhantomData)
     }
+
+    pub fn inside_error(self) -> Inside<Start<E>> {
+        Inside(PhantomData)
+    }
 }
 
 pub trait Opens<P> {

@@ -1,9 +1,21 @@
 //! The options of a call that are plain values, and the lifetimes that follow from them.
 
+use std::num::NonZeroU32;
 use std::time::Duration;
 
-/// The longest that a value is fresh if it was built from a fallback.
-pub(crate) const PROVISIONAL_TTL: Duration = Duration::from_secs(1);
+/// The longest that a value is fresh if it was built from a fallback, in milliseconds.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Provisional(NonZeroU32);
+
+impl Provisional {
+    pub(crate) fn shorter(one: Option<Self>, other: Option<Self>) -> Option<Self> {
+        one.into_iter().chain(other).min()
+    }
+
+    pub(crate) fn cap(this: Option<Self>, lifetime: Duration) -> Duration {
+        this.map_or(lifetime, |Self(millis)| lifetime.min(Duration::from_millis(millis.get().into())))
+    }
+}
 
 /// The options that the attributes, the function API and the response layer share.
 #[doc(hidden)]
@@ -17,6 +29,7 @@ pub struct Rules {
     pub jitter: bool,
     pub fallback: Duration,
     pub fallback_first: bool,
+    pub retry_after: Option<Duration>,
     pub bg_update: Option<BgUpdate>,
     pub concurrency: Option<usize>,
     pub max_wait: Duration,
@@ -39,6 +52,7 @@ impl Rules {
         jitter: false,
         fallback: Duration::ZERO,
         fallback_first: false,
+        retry_after: None,
         bg_update: None,
         concurrency: None,
         max_wait: Duration::from_secs(30),
@@ -71,6 +85,19 @@ impl Rules {
     #[inline]
     pub(crate) fn grace(&self) -> Duration {
         self.swr.max(self.fallback)
+    }
+
+    /// How long a failure pauses its key.
+    #[inline]
+    pub(crate) fn pause(&self) -> Option<Duration> {
+        self.retry_after.filter(|pause| !pause.is_zero())
+    }
+
+    /// What is built from this function's fallback lasts until the function may have recovered.
+    pub(crate) fn provisional(&self) -> Provisional {
+        let millis = self.pause().map_or(1000, |pause| pause.as_millis());
+        let millis = NonZeroU32::new(u32::try_from(millis).unwrap_or(u32::MAX));
+        Provisional(millis.unwrap_or(NonZeroU32::MIN))
     }
 
     /// How long a value is fresh, or `None` if the shared tiers have no use for it. `chosen` is

@@ -38,6 +38,7 @@ impl Settings {
                 ttl: own.ttl.or(rules.ttl),
                 jitter: own.jitter || rules.jitter,
                 fallback: if self.has_fallback { own.fallback } else { rules.fallback },
+                retry_after: own.retry_after.or(rules.retry_after),
                 concurrency: own.concurrency.or(rules.concurrency),
                 max_wait: if self.has_max_wait { own.max_wait } else { rules.max_wait },
                 local_ttl: own.local_ttl.or(rules.local_ttl),
@@ -265,6 +266,12 @@ macro_rules! options {
                 /// Treats the fallback window as `swr` does its own.
                 pub fn fallback_first(self) -> $name<Background, V, E> {
                     self.set_option(|it| it.rules.fallback_first = true)
+                }
+
+                /// After a loader has failed, calls get the stale value or the fallback for this
+                /// long, and no loader runs for them. Without either, it does run. Zero is off.
+                pub fn retry_after(self, pause: Duration) -> Self {
+                    self.set_option(|it| it.rules.retry_after = Some(pause))
                 }
 
                 /// Keeps keys warm by polling.

@@ -131,9 +131,15 @@ impl<K: Clone + Eq, L: Clone, O> Flights<K, L, O> {
         Waiters(flight.and_then(|flight| flight.resign(ticket).then(|| flight.waiters.take())?))
     }
 
-    /// Ends a load that has no result. The waiters are the leader's to tell.
-    pub(crate) fn leave(&self, hash: u64, key: &K, ticket: Ticket) -> Waiters<O> {
-        self.end(hash, key, |flight| flight.resign(ticket))
+    /// Ends a load that has no result. The waiters are the leader's to tell. If a result would
+    /// have counted, `note` runs before any other load of the key can begin or end.
+    pub(crate) fn leave(&self, hash: u64, key: &K, ticket: Ticket, note: impl FnOnce()) -> Waiters<O> {
+        self.end(hash, key, |flight| {
+            if ticket.0 > flight.settled {
+                note();
+            }
+            flight.resign(ticket)
+        })
     }
 
     /// Ends a load that has a result. `write` learns whether that counts, and runs before any

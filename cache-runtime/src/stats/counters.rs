@@ -52,7 +52,7 @@ counters! {
     remote: Remote,
     /// Calls that got the value of another's load.
     wait: Wait,
-    /// Calls that got the failure of another's load, or the fallback that covered it.
+    /// Calls that got the failure of another's load, or a fallback in the place of that load.
     failed_wait: FailedWait,
     /// Calls that ran the body themselves.
     miss: Miss,
@@ -66,8 +66,10 @@ counters! {
     background: Background,
     /// Of those, the ones that failed, panicked or hung in the background.
     failed_background: FailedBackground,
-    /// Calls whose error was covered by a fallback value.
+    /// Calls that got a fallback value.
     fallback: Fallback,
+    /// Calls for which `retry_after` kept a body from running, in the foreground or the background.
+    paused: Paused,
     /// Entries that reached the end of `ttl` and `swr`.
     expired: Expired,
     /// Entries that reached the end of `fallback`.

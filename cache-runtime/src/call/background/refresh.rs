@@ -10,16 +10,26 @@ use tracing::Span;
 use super::{Job, Reload};
 use crate::base::clock::{sleep, timeout};
 use crate::base::error::Error;
-use crate::call::{Call, Joined, Loading, Purpose};
+use crate::call::{Call, Joined, Loading, Purpose, pause};
 use crate::stats::{Counter, Phase};
 
 /// After `max_wait` another load may start. A hung one is dropped this much later.
 const HANG_LIMIT: Duration = Duration::from_mins(5);
 
-/// The ticket for a background load, unless the key has a load in flight. `call` is detached.
+/// The ticket for a background load, unless the key has a load in flight or is paused. `call` is
+/// detached.
 pub(super) fn lead(call: &Arc<Call>, purpose: Purpose) -> Option<Loading> {
-    match Loading::join(call, call.key.as_ref()?, purpose, |leader| !leader.driver.is_stuck()) {
-        Joined::Lead(loading) => Some(loading),
+    let key = call.key.as_ref()?;
+    let is_paused = || pause::find(call, key).is_some();
+    if is_paused() {
+        if purpose == Purpose::Refresh {
+            call.function.stats.count(Counter::Paused);
+        }
+        return None;
+    }
+    match Loading::join(call, key, purpose, |leader| !leader.driver.is_stuck()) {
+        // A load may have failed between that look and the ticket.
+        Joined::Lead(loading) => (!is_paused()).then_some(loading),
         Joined::Wait(_) => None,
     }
 }

@@ -9,9 +9,9 @@ use futures_util::future::BoxFuture;
 use tokio::time::Instant;
 use tracing::Span;
 
-use super::rounds::{Pending, RunError, all};
+use super::rounds::{Pending, all};
 use crate::base::error::Error;
-use crate::call::{Call, Found, Frame, Loading, Values, Verdict};
+use crate::call::{Call, Found, Frame, Loading, Shape, Values};
 use crate::engine::load::{EndedRun, Role};
 use crate::entry::AnyValue;
 use crate::stats::{Counter, Phase};
@@ -114,13 +114,13 @@ impl Loads {
     }
 
     /// Ends each load with the run's error, and gives each id's fallback.
-    pub(super) fn fail(
+    pub(super) fn fail<R, T, E>(
         &mut self,
-        verdict: Verdict,
-        error: Option<Arc<AnyValue>>,
+        shape: &Shape<R, T, E>,
+        call: &Call,
+        error: &E,
     ) -> Vec<Option<Found>> {
-        let ids = self.0.len();
-        let error = error.map(|error| Arc::new(RunError { error, ids }) as Arc<AnyValue>);
+        let (verdict, error) = (shape.verdict(call, error), shape.share(call, error, self.0.len()));
         let fail = |(_, loading): &mut (_, Option<Loading>)| {
             loading.as_mut()?.fail_with(verdict, error.clone())
         };

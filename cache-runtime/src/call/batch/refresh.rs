@@ -93,7 +93,7 @@ impl<
                 match output {
                     Ok(Some(Ok(rows))) => layout.sort(rows, &positions),
                     Ok(Some(Err(error))) => {
-                        loads.fail(shape.verdict(&call, &error), None);
+                        loads.fail(&shape, &call, &error);
                         return Err(Error::RefreshFailed);
                     }
                     Ok(None) => return Err(loads.abandon(Error::KeyChanged)),

@@ -10,7 +10,6 @@ use crate::call::loading::Wait;
 use crate::call::search::attempt;
 use crate::call::wait::{Step, Waiter};
 use crate::call::{Call, Values};
-use crate::entry::AnyValue;
 
 /// The ids whose commands go to the remote store together. More could make the last time out.
 const AT_ONCE: usize = 1000;
@@ -62,12 +61,6 @@ pub(super) fn attempt_all(
     ))
 }
 
-/// The error of a run, for those who waited for one of its ids.
-pub(super) struct RunError {
-    pub(super) error: Arc<AnyValue>,
-    pub(super) ids: usize,
-}
-
 /// What each wait has brought, where `None` means to start over. An error comes back only if its run
 /// had no ids but these: another's id may have caused it.
 pub(super) async fn wait_for_all(waits: Vec<(Pending, Wait)>) -> Vec<(Pending, Option<Step>)> {
@@ -83,17 +76,15 @@ pub(super) async fn wait_for_all(waits: Vec<(Pending, Wait)>) -> Vec<(Pending, O
         let leader = Arc::clone(&wait.leader);
         let step = id.waiter.wait(&id.call, wait).await;
         is_out_of_time |= id.waiter.has_given_up_on(&leader);
-        if let Some(Step::Error(error)) = &step {
-            *failed.entry(Arc::as_ptr(error).addr()).or_default() += 1;
+        if let Some(Step::Error(failure)) = &step {
+            *failed.entry(Arc::as_ptr(&failure.error).addr()).or_default() += 1;
         }
         steps.push((id, step));
     }
     for (_, step) in &mut steps {
-        if let Some(Step::Error(error)) = step {
-            let ours = failed.get(&Arc::as_ptr(error).addr());
-            let run = error.downcast_ref::<RunError>().filter(|run| Some(&run.ids) == ours);
-            *step = run.map(|run| Step::Error(Arc::clone(&run.error)));
-        }
+        step.take_if(|step| {
+            matches!(step, Step::Error(it) if failed.get(&Arc::as_ptr(&it.error).addr()) != Some(&it.ids))
+        });
     }
     steps
 }

@@ -147,7 +147,7 @@ where
                 self.answer(&id, found, value);
                 self.stale.0.extend(work.and_then(|work| Some((id, Some(work.refresh?)))));
             }
-            Step::Error(error) => match self.shape.receive(&*error) {
+            Step::Error(error) => match self.shape.receive(&error) {
                 Some(error) => {
                     id.call.function.stats.count(Counter::FailedWait);
                     self.observed.note(Source::Wait);
@@ -267,7 +267,7 @@ where
     /// The fallbacks answer if every id of the run has one.
     fn fail(&mut self, call: &Call, error: E) -> Result<(), R> {
         let mut loads = std::mem::take(&mut self.loads);
-        let fallbacks = loads.fail(self.shape.verdict(call, &error), self.shape.share(&error));
+        let fallbacks = loads.fail(&self.shape, call, &error);
         let copy = |found: Option<Found>| found.and_then(|it| Some((self.copy(call, &it)?, it)));
         if let Some(fallbacks) = fallbacks.into_iter().map(copy).collect::<Option<Vec<_>>>() {
             for ((id, _), (value, found)) in loads.0.iter().zip(fallbacks) {

@@ -116,6 +116,13 @@ impl ResponseCacheLayer {
         self
     }
 
+    /// After a 5xx or an error of the service, requests get the stale response or the fallback for
+    /// this long, and the handler does not run for them. Without either, it does run.
+    pub fn retry_after(mut self, pause: Duration) -> Self {
+        self.rules.retry_after = Some(pause);
+        self
+    }
+
     /// The methods to cache, in place of `GET`. `HEAD` is answered from `GET` and never fills it.
     pub fn methods(mut self, methods: impl IntoIterator<Item = Method>) -> Self {
         self.methods = methods.into_iter().collect();

@@ -15,7 +15,7 @@ use super::stored::{Lifetime, MAX_FIELDS, Stored};
 use crate::base::error::catch_panic;
 use crate::call::Verdict;
 use crate::context::Context;
-use crate::options::rules::PROVISIONAL_TTL;
+use crate::options::rules::Provisional;
 use crate::stats::Phase;
 
 /// Statuses that refuse one request for now, or for something in it that is not in the key. They
@@ -124,7 +124,7 @@ impl ResponseCacheLayer {
         let load = Context::current().load?;
         let mut notes = load.notes.lock();
         let lifetime = notes.ttl.or(self.rules.ttl)?.min(own_lifetime.unwrap_or(Duration::MAX));
-        let lifetime = if notes.provisional { lifetime.min(PROVISIONAL_TTL) } else { lifetime };
+        let lifetime = Provisional::cap(notes.provisional, lifetime);
         notes.ttl = Some(lifetime);
         // These forbid a stale answer (RFC 9111, 4.2.4).
         notes.no_grace = ["must-revalidate", "proxy-revalidate", "s-maxage"]

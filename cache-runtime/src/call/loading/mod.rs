@@ -1,5 +1,7 @@
 //! A load from its ticket to its end: ask the remote store, wait for a permit, time the body, and
-//! hand its value or its error on.
+//! hand its value on. [`failure`] has the other ways in which it ends.
+
+mod failure;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,7 +10,7 @@ use tokio::time::Instant;
 use tracing::Span;
 
 use super::terms::Terms;
-use super::{Call, Found, Frame, Outcome, Shape, Values, Verdict, remote, store};
+use super::{Call, Found, Frame, Outcome, Values, remote, store};
 use crate::base::clock::Now;
 use crate::base::error::Error;
 use crate::engine::load::{Answer, Load, LoadResult, Role};
@@ -50,7 +52,7 @@ pub(crate) struct Loading {
     pub(crate) poll_state: Option<Arc<PollState>>,
     remote_load: Option<Box<dyn RemoteLoad>>,
     /// A value from the remote store that is good only as a fallback.
-    remote_fallback: Option<Answer>,
+    pub(super) remote_fallback: Option<Answer>,
     /// While the body runs: when it began, and how many ids it runs for.
     began: Option<(Instant, u32)>,
     ended: Option<Instant>,
@@ -195,13 +197,6 @@ impl Loading {
         Some(Found { is_stale, ..Found::new(answer, Counter::Remote) })
     }
 
-    /// What the store had, if that is good only as a fallback.
-    #[cfg(feature = "http")]
-    pub(crate) fn take_remote_fallback(&mut self) -> Option<Found> {
-        let answer = self.remote_fallback.take()?;
-        Some(Found { is_stale: true, ..Found::new(answer, Counter::Remote) })
-    }
-
     /// Counts the body as started. `cause` is the span that a background load follows from.
     pub(crate) fn start(&mut self, cause: Option<&Span>) {
         self.frame.load.stamp_again();
@@ -248,6 +243,7 @@ impl Loading {
         value: &AnyValue,
     ) -> Result<(), Error> {
         let ended = self.end_body(false).unwrap_or_else(Instant::now);
+        self.end_pause();
         let now = self.frame.call.engine.clock.at(ended);
         let terms = Terms::of(&self.frame, values, value, now);
         let limit = self.frame.call.engine.entry_limit();
@@ -271,7 +267,7 @@ impl Loading {
         if self.remote_load.is_some() {
             // The stored format cannot say that a value is provisional, so another process would
             // build a lasting one on it.
-            let shared = terms.as_ref().filter(|terms| !terms.provisional);
+            let shared = terms.as_ref().filter(|terms| terms.provisional.is_none());
             let shared = shared.and_then(|terms| Some((terms.lifetime?, terms.grace)));
             let differs = |copy: &AnyValue| values.are_unequal(value, copy);
             let value = shared.map(|(lifetime, grace)| Written {
@@ -348,75 +344,4 @@ impl Loading {
         }
     }
 
-    /// Ends a load whose body returned `error`, and finds the fallback that may cover it. Nothing
-    /// is awaited, because holding an error across an await could cost the caller its `Send`.
-    pub(crate) fn fail<R, T, E>(
-        &mut self,
-        shape: &Shape<R, T, E>,
-        error: &E,
-    ) -> (Verdict, Option<Found>) {
-        let verdict = shape.verdict(&self.frame.call, error);
-        (verdict, self.fail_with(verdict, shape.share(error)))
-    }
-
-    pub(super) fn fail_with(
-        &mut self,
-        verdict: Verdict,
-        error: Option<Arc<AnyValue>>,
-    ) -> Option<Found> {
-        self.end_body(verdict != Verdict::Decline);
-        let (call, coverable) = (Arc::clone(&self.frame.call), verdict == Verdict::Cover);
-        if let Some(remote_load) = &mut self.remote_load {
-            remote_load.waive_lease();
-        }
-        let remote_fallback = self.remote_fallback.take().filter(|_| coverable);
-        let failed = if self.frame.load.is_private() {
-            LoadResult::Private
-        } else {
-            LoadResult::Failed { error, coverable, remote_fallback: remote_fallback.clone() }
-        };
-        match verdict {
-            Verdict::Cover | Verdict::Withhold => self.leave(Some(failed)),
-            Verdict::Reject => self.drop_old_value(&call, failed),
-            Verdict::Decline => self.drop_old_value(&call, LoadResult::Private),
-        }
-        let key = call.key.as_ref().filter(|_| coverable && self.purpose == Purpose::Call)?;
-        call.reader(key).fallback(&call.rules, remote_fallback, Counter::Miss)
-    }
-
-    fn drop_old_value(&mut self, call: &Call, result: LoadResult) {
-        let is_stored =
-            self.remote_load.as_ref().is_some_and(|remote_load| remote_load.found_any());
-        if self.announce().is_none() && is_stored {
-            drop(call.invalidate_remote(Recipients::Store));
-        }
-        self.settle(result, None, call.engine.clock.now());
-    }
-
-    /// Counts a background load as failed for `cause`, which is nothing that its waiters could use.
-    pub(crate) fn abandon(&mut self, cause: Error) -> Error {
-        self.end_body(true);
-        self.leave(None);
-        cause
-    }
-
-    /// Gives the ticket back without a result. No `result` sends the waiters back to try again.
-    #[inline]
-    fn leave(&mut self, result: Option<LoadResult>) {
-        let Frame { call, load, .. } = &self.frame;
-        if let Some((key, ticket)) = call.key.as_ref().zip(self.ticket.take()) {
-            let waiters = call.flights(key).leave(key.hash, key, ticket);
-            if let Some(result) = result {
-                waiters.tell(|| (Arc::clone(load), result));
-            }
-        }
-    }
-}
-
-impl Drop for Loading {
-    fn drop(&mut self) {
-        let panicked = self.ticket.is_some() && std::thread::panicking();
-        self.end_body(panicked);
-        self.leave(panicked.then_some(LoadResult::Panicked));
-    }
 }
