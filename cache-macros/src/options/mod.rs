@@ -46,6 +46,8 @@ pub(crate) struct Options {
     pub(crate) fallback_if: Opt<Expr>,
     pub(crate) fallback_first: Opt<bool>,
     pub(crate) retry_after: Opt<Time>,
+    pub(crate) detach: Opt<bool>,
+    pub(crate) soft_timeout: Opt<Time>,
     pub(crate) bg_update: Opt<Settings>,
     pub(crate) concurrency: Opt<Expr>,
     pub(crate) max_wait: Opt<Time>,
@@ -98,6 +100,8 @@ impl Options {
             fallback_if: inherit(self.fallback_if, block.fallback_if),
             fallback_first: inherit(self.fallback_first, block.fallback_first),
             retry_after: inherit(self.retry_after, block.retry_after),
+            detach: inherit(self.detach, block.detach),
+            soft_timeout: inherit(self.soft_timeout, block.soft_timeout),
             bg_update: inherit(self.bg_update, block.bg_update),
             concurrency: inherit(self.concurrency, block.concurrency),
             max_wait: inherit(self.max_wait, block.max_wait),
@@ -121,6 +125,7 @@ impl Options {
             let message = r#"`bg_update` polls each key by itself, which would undo the batch; write `swr = "10s"`, which refreshes a call's stale ids in one run"#;
             return Err(Error::new(name.span(), message));
         }
+        self.settle_detach()?;
         prune(&mut self.retry_after, false, Time::is_zero);
         let per_request = self.lifetime().is_none();
         let shared = [
@@ -132,6 +137,8 @@ impl Options {
             prune(&mut self.inherit_ttl, per_request, |on| !on),
             prune(&mut self.fallback, per_request, Time::is_zero),
             prune(&mut self.bg_update, per_request, Option::is_none),
+            prune(&mut self.detach, per_request, |on| !on),
+            prune(&mut self.soft_timeout, per_request, Time::is_zero),
             prune(&mut self.remote, per_request, Option::is_none),
         ];
         if let Some(name) = shared.into_iter().flatten().next().filter(|_| per_request) {
@@ -150,6 +157,7 @@ impl Options {
         let refinements = [
             prune(&mut self.fallback_first, no_fallback, |on| !on),
             prune(&mut self.fallback_if, no_fallback, |_| false),
+            prune(&mut self.soft_timeout, no_fallback, |_| false),
         ];
         if let Some(name) = refinements.into_iter().flatten().next().filter(|_| no_fallback) {
             let message = format!(
@@ -158,6 +166,17 @@ impl Options {
             return Err(Error::new(name.span(), message));
         }
         Ok(self)
+    }
+
+    /// A method's `detach = false` also switches a block's `soft_timeout` off.
+    fn settle_detach(&mut self) -> Result<()> {
+        if self.detach.as_ref().is_some_and(|it| !it.value && !it.inherited)
+            && let Some(name) = prune(&mut self.soft_timeout, true, Time::is_zero)
+        {
+            let message = "`soft_timeout` lets the load go on without its caller, which `detach = false` forbids; remove one of them";
+            return Err(Error::new(name.span(), message));
+        }
+        Ok(())
     }
 
     fn settle_sync(&mut self) -> Result<()> {
@@ -169,6 +188,8 @@ impl Options {
             (prune(&mut self.swr, true, Time::is_zero), in_background),
             (prune(&mut self.fallback_first, true, |on| !on), in_background),
             (prune(&mut self.bg_update, true, Option::is_none), in_background),
+            (prune(&mut self.detach, true, |on| !on), in_background),
+            (prune(&mut self.soft_timeout, true, Time::is_zero), in_background),
             (prune(&mut self.remote, true, Option::is_none), "awaits the remote store"),
             (prune(&mut self.concurrency, true, |_| false), "awaits a permit"),
             (
@@ -204,6 +225,17 @@ impl Options {
 
     /// The option that needs the background, once the options are settled.
     pub(crate) fn background(&self) -> Option<&Ident> {
+        self.refreshing().or(self.detaching())
+    }
+
+    /// The option by which a load may outlive its caller.
+    pub(crate) fn detaching(&self) -> Option<&Ident> {
+        let soft_timeout = self.soft_timeout.as_ref().map(|it| &it.name);
+        self.detach.as_ref().map(|it| &it.name).or(soft_timeout)
+    }
+
+    /// The option by which a load may begin in the background.
+    pub(crate) fn refreshing(&self) -> Option<&Ident> {
         let swr = self.swr.as_ref().map(|it| &it.name);
         self.bg_update
             .as_ref()

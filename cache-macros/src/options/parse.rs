@@ -31,6 +31,8 @@ const QUERY: &[(&str, &str)] = &[
     ("fallback_if", "fallback_if = |error| error.is_timeout()"),
     ("fallback_first", "fallback_first"),
     ("retry_after", r#"retry_after = "5s""#),
+    ("detach", "detach"),
+    ("soft_timeout", r#"soft_timeout = "100ms""#),
     ("bg_update", r#"bg_update(period = "5s")"#),
     ("concurrency", "concurrency = 8"),
     ("max_wait", r#"max_wait = "30s""#),
@@ -162,6 +164,8 @@ impl Value<'_> {
             "fallback_if" => options.fallback_if = self.given(self.code()?),
             "fallback_first" => options.fallback_first = self.given(self.flag()?),
             "retry_after" => options.retry_after = self.given(self.time()?),
+            "detach" => options.detach = self.given(self.flag()?),
+            "soft_timeout" => options.soft_timeout = self.given(self.time()?),
             "bg_update" => {
                 options.bg_update = self.given(self.settings(&["delay", "period", "idle"])?);
             }

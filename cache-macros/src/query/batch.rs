@@ -138,7 +138,14 @@ impl Query<'_> {
         });
         let (prepare, body, refresh) =
             background::parts(options, &handover, || self.key(handover.receiver.as_ref()));
-        let finish = self.finish();
+        let run = code! {
+            #prepare
+            let __cache_copy = (&&#runtime::type_of(&__cache_inputs)).cache_copy();
+            let __cache_inputs = #runtime::inputs(__cache_copy, __cache_inputs, |__cache_inputs| #slot);
+            #runtime::run_batch(__cache_lookup, __cache_layout, __cache_shape, __cache_inputs, #body, #refresh)
+        };
+        let detachable = code!(for_batch(&__cache_lookup, &__cache_layout, &__cache_shape));
+        let (run, finish) = (self.detachable(&handover, &detachable, run), self.finish());
         Ok(code! {
             let __cache_future = {
                 use #runtime::prelude::*;
@@ -166,10 +173,7 @@ impl Query<'_> {
                 let #ids = __cache_layout.no_ids();
                 #pack
                 #repeats
-                #prepare
-                let __cache_copy = (&&#runtime::type_of(&__cache_inputs)).cache_copy();
-                let __cache_inputs = #runtime::inputs(__cache_copy, __cache_inputs, |__cache_inputs| #slot);
-                #runtime::run_batch(__cache_lookup, __cache_layout, __cache_shape, __cache_inputs, #body, #refresh)
+                #run
             };
             #finish
         })

@@ -2,13 +2,13 @@
 
 use proc_macro2::{Ident, TokenStream};
 use quote::{ToTokens, quote_spanned};
+use syn::Result;
 use syn::spanned::Spanned;
-use syn::{Expr, Result};
 
 use super::{Query, background, hazards};
 use crate::emit::{self, Handover};
 use crate::function::with_receiver;
-use crate::options::{Given, bare};
+use crate::options::Given;
 use crate::tokens::{code, generated};
 use crate::types::SingleUse;
 use crate::{tags, types};
@@ -33,6 +33,11 @@ impl Query<'_> {
         let (remote, pack, finish) = (self.remote(), handover.pack(), self.finish());
         let (prepare, body, detach) =
             background::parts(options, &handover, || self.key(handover.receiver.as_ref()));
+        let run = self.detachable(
+            &handover,
+            &code!(new(&__cache_call, &__cache_shape)),
+            code!(#prepare #runtime::run(__cache_call, __cache_shape, __cache_inputs, #body, #detach)),
+        );
         // All but the boxed future ends before the `await`, and so stays out of the caller's.
         let warnings = hazards::of_read(self);
         Ok(code! {
@@ -56,8 +61,7 @@ impl Query<'_> {
                 let __cache_shape = #shape;
                 #remote
                 #pack
-                #prepare
-                #runtime::run(__cache_call, __cache_shape, __cache_inputs, #body, #detach)
+                #run
             };
             #finish
         })
@@ -106,7 +110,8 @@ impl Query<'_> {
                 .map(|id| code!(::core::concat!(::core::module_path!(), #id))),
         );
         let has_generic_inputs = self.has_generic_inputs();
-        code!(#runtime::Site { name: #name, prefix: #prefix, block: #block, has_generic_inputs: #has_generic_inputs })
+        let has_computed_key = self.computed_key_parts().next().is_some();
+        code!(#runtime::Site { name: #name, prefix: #prefix, block: #block, has_generic_inputs: #has_generic_inputs, has_computed_key: #has_computed_key })
     }
 
     fn has_generic_inputs(&self) -> bool {
@@ -120,14 +125,13 @@ impl Query<'_> {
 
     /// Statements that write the key, with `self` going by the name `receiver`.
     pub(super) fn key(&self, receiver: Option<&Ident>) -> TokenStream {
+        let inputs = self.keyed_inputs().map(|input| input.ident.to_token_stream());
+        let elements = self.key_parts().map(|expr| with_receiver(expr.to_token_stream(), receiver));
+        self.write_key(inputs.chain(elements))
+    }
+
+    pub(super) fn write_key(&self, parts: impl Iterator<Item = TokenStream>) -> TokenStream {
         let runtime = self.options.runtime();
-        // The elements of a tuple are borrowed one by one, so that building it moves nothing.
-        let elements = self.key_expressions().flat_map(|expr| match bare(expr) {
-            Expr::Tuple(tuple) => tuple.elems.iter().collect(),
-            _ => vec![expr],
-        });
-        let elements = elements.map(|expr| with_receiver(expr.to_token_stream(), receiver));
-        let parts = self.keyed_inputs().map(|input| input.ident.to_token_stream()).chain(elements);
         parts.map(|part| quote_spanned!(generated(part.span())=> #runtime::key_part(__cache_key, &(#part), #runtime::unnamed);)).collect()
     }
 
@@ -151,6 +155,8 @@ impl Query<'_> {
             (code!(fallback), options.fallback.as_ref().map(|it| it.value.to_token_stream())),
             (code!(fallback_first), options.fallback_first.as_ref().map(|_| code!(true))),
             (code!(retry_after), options.retry_after.as_ref().map(|it| some(&it.value))),
+            (code!(detach), options.detaching().map(|_| code!(true))),
+            (code!(soft_timeout), options.soft_timeout.as_ref().map(|it| it.value.to_token_stream())),
             (code!(bg_update), pace.map(|it| some(&it))),
             (code!(concurrency), options.concurrency.as_ref().map(|it| some(&it.value))),
             (code!(max_wait), options.max_wait.as_ref().map(|it| it.value.to_token_stream())),

@@ -2,6 +2,7 @@
 
 mod background;
 mod batch;
+mod detach;
 mod executor;
 mod expand;
 pub(crate) mod hazards;
@@ -12,7 +13,7 @@ use syn::ext::IdentExt;
 
 use crate::block::Block;
 use crate::function::{Function, Input};
-use crate::options::Options;
+use crate::options::{Options, bare};
 
 pub(crate) struct Query<'a> {
     pub(crate) function: &'a Function,
@@ -25,6 +26,14 @@ pub(crate) struct Query<'a> {
 impl Query<'_> {
     fn key_expressions(&self) -> impl Iterator<Item = &Expr> {
         self.options.key.iter().map(|it| &it.value).chain(&self.options.vary)
+    }
+
+    /// The elements of a tuple are borrowed one by one, so that building it moves nothing.
+    fn key_parts(&self) -> impl Iterator<Item = &Expr> {
+        self.key_expressions().flat_map(|expr| match bare(expr) {
+            Expr::Tuple(tuple) => tuple.elems.iter().collect(),
+            _ => vec![expr],
+        })
     }
 
     /// The arguments that are in the key.

@@ -25,6 +25,7 @@ mod wait;
 use std::collections::BTreeSet;
 use std::fmt::{self, Display};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
 use once_cell::sync::OnceCell;
@@ -56,7 +57,7 @@ use crate::invalidation::{Tag, TagKind, TagVersion};
 use crate::key::OwnedKey;
 use crate::memory::Quota;
 use crate::options::rules::Rules;
-use crate::singleflight::driver::Driver;
+use crate::singleflight::driver::{DetachState, Driver};
 use crate::singleflight::limit::Limit;
 use crate::stats::{Counter, Phase};
 
@@ -117,6 +118,10 @@ pub struct Call {
     limit: Option<Arc<Limit>>,
     quota: Option<Arc<Quota<Entry>>>,
     driver: Driver,
+    /// Under `detach`, where the load and `soft_timeout` may both come to end it.
+    has_ended: AtomicBool,
+    /// The context's [`moves`](Context::moves) when the key was made, if a task-local may be in that.
+    moves: Option<usize>,
     /// Stands in for the cache's under `ttl = "request"`.
     request_flights: Option<Arc<Flights>>,
     pub(crate) outcome: OnceCell<Outcome>,
@@ -174,6 +179,16 @@ impl Call {
         let limit = limit
             .or_else(|| rules.concurrency.map(|bodies| engine.functions.limit(&function, bodies)));
         let quota = rules.max_entries.map(|limit| engine.quota(&function, closure, limit));
+        let may_move = rules.detach && rules.ttl.is_some() && wants_cache && context.probe.is_none();
+        if may_move {
+            // Background work must not keep itself alive.
+            context.cache = context.cache.as_ref().map(Handle::unowned);
+        }
+        let driver = driver.unwrap_or_else(|| Driver {
+            activity: Arc::default(),
+            detach: may_move.then(|| Arc::new(DetachState::new(context.scope_address()))),
+        });
+        let moves = function.has_computed_key.then(|| context.moves());
         Arc::new(Self {
             engine,
             context,
@@ -188,7 +203,9 @@ impl Call {
             route,
             limit,
             quota,
-            driver: driver.unwrap_or_default(),
+            driver,
+            has_ended: AtomicBool::new(false),
+            moves,
             request_flights,
             outcome: OnceCell::new(),
         })
@@ -211,6 +228,8 @@ impl Call {
             limit: self.limit.clone(),
             quota: self.quota.clone(),
             driver: Driver::default(),
+            has_ended: AtomicBool::new(false),
+            moves: None,
             request_flights: self.request_flights.clone(),
             outcome: OnceCell::new(),
         })
@@ -335,6 +354,31 @@ impl Call {
     /// Awaits what needs the remote store. A `sync` call cannot, and gets `None`.
     async fn unless_sync<F: Future>(&self, remote: F) -> Option<F::Output> {
         if self.rules.sync { None } else { Some(remote.await) }
+    }
+
+    /// Whether it is still to be answered and counted, which from now on it is not.
+    #[inline]
+    fn end(&self) -> bool {
+        self.driver.detach.is_none()
+            || !(self.driver.has_moved() || self.has_ended.swap(true, Relaxed))
+    }
+
+    /// For a call that ends without an entry.
+    fn end_as(&self, how: Counter) {
+        if self.end() {
+            self.function.stats.count(how);
+        }
+    }
+
+    fn has_ended(&self) -> bool {
+        self.has_ended.load(Relaxed)
+    }
+
+    /// Whether an enclosing load has moved since the key was made. The body may then have seen other
+    /// task-locals than the key did, and no inputs are left with which to check.
+    #[inline]
+    fn may_differ_from_key(&self) -> bool {
+        self.moves.is_some_and(|moves| moves != self.context.moves())
     }
 
     /// Only the response layer asks for it.

@@ -125,11 +125,18 @@ impl Reader<'_> {
     #[inline(always)]
     pub(crate) fn deliver(&self, found: Found) {
         let Found { answer, how, covers_an_error, .. } = found;
-        let meta = &answer.entry.meta;
-        meta.function.stats.count(how);
+        let stats = &answer.entry.meta.function.stats;
+        stats.count(how);
         if covers_an_error {
-            meta.function.stats.count(Counter::Fallback);
+            stats.count(Counter::Fallback);
         }
+        self.hand_over(answer, how);
+    }
+
+    /// Tells the entry, the enclosing loads and the scope that `answer` is being used.
+    #[inline(always)]
+    pub(super) fn hand_over(&self, answer: Answer, how: Counter) {
+        let meta = &answer.entry.meta;
         meta.note_read(&self.engine.clock);
         if let Some(parent) = &self.context.load {
             self.tell(parent, meta, how, answer.fallback);
@@ -158,13 +165,13 @@ impl Reader<'_> {
 
     #[inline(always)]
     pub(super) fn remember(&self, answer: Answer) {
-        if let Some(request) = &self.context.request {
+        if let Some(request) = self.context.writable_scope() {
             request.remember(self.engine, &self.key, self.context.refresh, answer);
         }
     }
 
     pub(super) fn remember_pause(&self, pause: Answer) {
-        if let Some(request) = &self.context.request {
+        if let Some(request) = self.context.writable_scope() {
             request.begin_pause(self.engine, &self.key, pause);
         }
     }

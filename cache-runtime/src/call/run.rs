@@ -138,7 +138,7 @@ impl<R, T: 'static, E> Run<R, T, E> {
             }
             Step::Error(error) => {
                 if let Some(error) = self.shape.receive(&error) {
-                    self.call.function.stats.count(Counter::FailedWait);
+                    self.call.end_as(Counter::FailedWait);
                     self.observed.note(Source::Wait);
                     return Some(self.output(Err(error)));
                 }
@@ -254,7 +254,7 @@ impl<R, T: 'static, E> Run<R, T, E> {
                 return self.output(Ok(value));
             }
         }
-        self.call.function.stats.count(how.0);
+        self.call.end_as(how.0);
         self.observed.note(how.1);
         self.output(Err(error))
     }
@@ -278,7 +278,7 @@ impl<R, T: 'static, E> Run<R, T, E> {
                 }
             }
             Body::Uncached(_) | Body::None => {
-                self.call.function.stats.count(Counter::Bypassed);
+                self.call.end_as(Counter::Bypassed);
                 self.observed.note(Source::Bypassed);
                 if self.call.is_uncached_refresh() {
                     let _reported =

@@ -137,7 +137,7 @@ pub(crate) async fn set(call: &Call, values: &dyn Values, value: &AnyValue) -> R
 #[inline]
 pub(crate) fn deliver(call: &Call, found: Found) {
     call.note_outcome(|| Some(Outcome::Answered { how: found.how, is_stale: found.is_stale }));
-    if let Some(key) = &call.key {
+    if let Some(key) = call.key.as_ref().filter(|_| call.end()) {
         call.reader(key).deliver(found);
     }
 }

@@ -97,6 +97,23 @@ impl Context {
             || self.observer.as_deref().is_some_and(Observer::is_waiting)
     }
 
+    /// Tells scopes apart. Zero outside one.
+    pub(crate) fn scope_address(&self) -> usize {
+        self.request.as_ref().map_or(0, |request| Arc::as_ptr(request).addr())
+    }
+
+    /// The request scope, unless an enclosing load has moved away from it.
+    #[inline(always)]
+    pub(crate) fn writable_scope(&self) -> Option<&Request> {
+        let has_left = |load: &Load| load.has_left(self.scope_address());
+        self.request.as_deref().filter(|_| !self.load.as_deref().is_some_and(has_left))
+    }
+
+    /// How many of the enclosing loads have moved to a task of their own.
+    pub(crate) fn moves(&self) -> usize {
+        self.load.iter().flat_map(|it| it.chain()).filter(|it| it.driver.has_moved()).count()
+    }
+
     /// Whether this process has ever had a request scope.
     pub(crate) fn has_had_scope() -> bool {
         HAS_HAD_SCOPE.load(Relaxed)

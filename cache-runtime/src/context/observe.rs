@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 
-use parking_lot::Mutex;
+use once_cell::sync::OnceCell;
 
 use super::{Context, Within};
 
@@ -22,9 +22,9 @@ pub enum Source {
     Remote,
     /// By another call's load, with its value or its error.
     Wait,
-    /// By the last good value, after a load failed.
+    /// By the last good value, because a load has failed or is past its `soft_timeout`.
     Fallback,
-    /// By its own body.
+    /// By its own body, or in a batch by a run that it was merged into.
     Miss,
     /// By its own body, without the cache.
     Bypassed,
@@ -57,17 +57,17 @@ pub async fn observe<F: IntoFuture>(call: F) -> (F::Output, Option<Source>) {
     let mut context = Context::current();
     let observer = Arc::new(Observer {
         is_claimed: AtomicBool::new(false),
-        source: Mutex::new(None),
+        source: OnceCell::new(),
         outer: context.observer.take(),
     });
     context.observer = Some(Arc::clone(&observer));
     let output = Within::new(context, call.into_future()).await;
-    (output, *observer.source.lock())
+    (output, observer.source.get().copied())
 }
 
 pub(crate) struct Observer {
     is_claimed: AtomicBool,
-    source: Mutex<Option<Source>>,
+    source: OnceCell<Source>,
     outer: Option<Arc<Observer>>,
 }
 
@@ -87,9 +87,18 @@ pub(crate) struct Observed {
 impl Observed {
     #[inline]
     pub(crate) fn claim(context: &Context) -> Self {
+        Self::of(context, |it| !it.is_claimed.swap(true, SeqCst))
+    }
+
+    /// A second way to report, for a call that is about to [`claim`](Self::claim) them.
+    pub(crate) fn beside(context: &Context) -> Self {
+        Self::of(context, Observer::is_waiting)
+    }
+
+    #[inline]
+    fn of(context: &Context, is_ours: impl Fn(&Observer) -> bool) -> Self {
         let around = std::iter::successors(context.observer.as_ref(), |it| it.outer.as_ref());
-        let observers = around.take_while(|it| !it.is_claimed.swap(true, SeqCst));
-        Self { observers: observers.cloned().collect(), source: None }
+        Self { observers: around.take_while(|it| is_ours(it)).cloned().collect(), source: None }
     }
 
     /// Keeps the last in the order of [`Source`].
@@ -98,9 +107,11 @@ impl Observed {
         self.source = self.source.max(Some(source));
     }
 
-    /// For a call that has its output.
+    /// For a call that has its output. The first report stands.
     #[inline]
     pub(crate) fn report(&self) {
-        self.observers.iter().for_each(|observer| *observer.source.lock() = self.source);
+        for (observer, source) in self.observers.iter().filter_map(|it| Some((it, self.source?))) {
+            observer.source.get_or_init(|| source);
+        }
     }
 }

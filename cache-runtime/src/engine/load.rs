@@ -119,6 +119,12 @@ impl Load {
             .filter(|load| !load.has_ended())
     }
 
+    /// Whether it, or a load around it, has moved away from the scope at this address.
+    #[inline(never)]
+    pub(crate) fn has_left(&self, scope: usize) -> bool {
+        self.chain().any(|load| load.driver.has_left(scope))
+    }
+
     /// Those of the [`chain`](Self::chain) whose values are built from what this load uses.
     pub(crate) fn dependents(&self) -> impl Iterator<Item = &Self> {
         let mut is_cut_off = false;

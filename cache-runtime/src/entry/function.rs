@@ -30,6 +30,8 @@ pub struct Site {
     /// Whether callers choose the type of an argument, as they do for `impl Executor`. Each choice
     /// has its own values, but an invalidation of the call is meant for them all.
     pub has_generic_inputs: bool,
+    /// Whether `key` or `vary` runs code, which may read a task-local.
+    pub has_computed_key: bool,
 }
 
 /// Functions for which one key is one call, though each has a value of its own.
@@ -85,6 +87,7 @@ pub(crate) struct Function {
     pub(crate) siblings: Option<Siblings>,
     /// Whether `identity` is this function's alone, as the remote store needs.
     pub(crate) is_unique: bool,
+    pub(crate) has_computed_key: bool,
     /// The tasks of `bg_update`, whose type belongs to a higher layer.
     pub(crate) pollers: Mutex<Vec<(BgUpdate, Weak<dyn Any + Send + Sync>)>>,
     windows: Windows,
@@ -192,6 +195,7 @@ impl Functions {
             family: None,
             siblings: None,
             is_unique: true,
+            has_computed_key: false,
             pollers: Mutex::default(),
             windows: Windows { stale: rules.stale_window(), keep: rules.grace() },
             identity,
@@ -214,6 +218,7 @@ impl Functions {
                         .prefix
                         .map(|prefix| self.epochs.version(Tag::new(TagKind::Prefix, prefix))),
                     siblings: site.has_generic_inputs.then_some(Siblings::Site(address)),
+                    has_computed_key: site.has_computed_key,
                     is_unique: owns_name && known.identities.insert(identity.clone()),
                     ..function(
                         &name,

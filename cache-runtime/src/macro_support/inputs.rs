@@ -3,7 +3,8 @@
 use std::borrow::Borrow;
 use std::sync::Arc;
 
-use crate::call::background::{Cloning, Detached, KeyCheck, Moving};
+use crate::call::background::{Cloning, Detached, KeyCheck, Moving, WriteKey};
+use crate::key::KeyWriter;
 
 // These three are `Send`, and `Clone` where that is needed, whatever `T` is. A missing bound so
 // gives the one error that is written for it below, and none after it.
@@ -61,9 +62,9 @@ impl<T> Clone for Repeated<T> {
 }
 
 #[diagnostic::on_unimplemented(
-    message = "a refresh in the background needs its own `{Self}`, but that is not `ToOwned + Send + Sync + 'static`",
+    message = "a load in the background needs its own `{Self}`, but that is not `ToOwned + Send + Sync + 'static`",
     label = "this borrow ends with the call",
-    note = "pass it in an `Arc`, or derive `Clone` if it is a type of yours; or remove `swr`, `fallback_first` and `bg_update`"
+    note = "pass it in an `Arc`, or derive `Clone` if it is a type of yours; or remove `swr`, `fallback_first`, `bg_update`, `detach` and `soft_timeout`"
 )]
 pub trait OwnableArgument<U> {
     fn own(&self) -> Owned<Self>;
@@ -81,9 +82,9 @@ pub fn own<T: OwnableArgument<U> + ?Sized, U>(borrowed: &T, _: U) -> Owned<T> {
 }
 
 #[diagnostic::on_unimplemented(
-    message = "a refresh in the background needs its own `{Self}`, but that is not `Clone + Send + Sync + 'static`",
+    message = "a load in the background needs its own `{Self}`, but that is not `Clone + Send + Sync + 'static`",
     label = "this borrow ends with the call",
-    note = "derive `Clone` for it, or take `self: &Arc<Self>`; or remove `swr`, `fallback_first` and `bg_update`"
+    note = "derive `Clone` for it, or take `self: &Arc<Self>`; or remove `swr`, `fallback_first`, `bg_update`, `detach` and `soft_timeout`"
 )]
 pub trait OwnableReceiver<U> {
     fn own(&self) -> Owned<Self>;
@@ -101,9 +102,9 @@ pub fn own_receiver<T: OwnableReceiver<U> + ?Sized, U>(borrowed: &T, _: U) -> Ow
 }
 
 #[diagnostic::on_unimplemented(
-    message = "a refresh in the background takes `{Self}` along, but that is not `Send + 'static`",
+    message = "a load in the background takes `{Self}` along, but that is not `Send + 'static`",
     label = "this would move to another task",
-    note = "pass a type that is, such as an `Arc` in place of an `Rc`; or remove `swr`, `fallback_first` and `bg_update`"
+    note = "pass a type that is, such as an `Arc` in place of an `Rc`; or remove `swr`, `fallback_first`, `bg_update`, `detach` and `soft_timeout`"
 )]
 pub trait Movable<U>: Sized {
     fn own(self) -> Moved<Self>;
@@ -138,6 +139,30 @@ impl<T: Clone + Send + 'static, U> Repeatable<U> for T {
 
 pub fn repeated<T: Repeatable<U>, U>(value: &T, _: U) -> Repeated<T> {
     value.own()
+}
+
+#[diagnostic::on_unimplemented(
+    message = "a load that has moved works its key out again, but `{Self}` is not `Clone + Send + 'static`",
+    label = "`key` or `vary` needs its own copy of this",
+    note = "take it by `&`, derive `Clone` for it, or name only its fields there; or remove `detach` and `soft_timeout`"
+)]
+pub trait KeyInput<U>: Sized {
+    fn own(&self) -> Repeated<Self>;
+}
+
+#[diagnostic::do_not_recommend]
+impl<T: Clone + Send + 'static, U> KeyInput<U> for T {
+    fn own(&self) -> Repeated<T> {
+        self.copy()
+    }
+}
+
+pub fn for_key<T: KeyInput<U>, U>(value: &T, _: U) -> Repeated<T> {
+    value.own()
+}
+
+pub fn write_key(write: impl Fn(&mut KeyWriter) + Send + 'static) -> Option<WriteKey> {
+    Some(Box::new(write))
 }
 
 /// `_inputs` gives the closures their parameter types.

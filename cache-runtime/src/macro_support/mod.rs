@@ -27,7 +27,7 @@ pub use self::write::*;
 use crate::Cache;
 pub use crate::base::blocking::block_on;
 use crate::call::Hook;
-pub use crate::call::background::{Detached, KeyCheck, Never};
+pub use crate::call::background::{Detachable, Detached, KeyCheck, Never};
 pub use crate::call::batch::run as run_batch;
 pub use crate::call::run;
 use crate::call::{self, Caller};

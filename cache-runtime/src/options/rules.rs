@@ -30,6 +30,9 @@ pub struct Rules {
     pub fallback: Duration,
     pub fallback_first: bool,
     pub retry_after: Option<Duration>,
+    /// Set also by `soft_timeout`.
+    pub detach: bool,
+    pub soft_timeout: Duration,
     pub bg_update: Option<BgUpdate>,
     pub concurrency: Option<usize>,
     pub max_wait: Duration,
@@ -53,6 +56,8 @@ impl Rules {
         fallback: Duration::ZERO,
         fallback_first: false,
         retry_after: None,
+        detach: false,
+        soft_timeout: Duration::ZERO,
         bg_update: None,
         concurrency: None,
         max_wait: Duration::from_secs(30),
@@ -72,6 +77,7 @@ impl Rules {
             || self.max_entries.is_some()
             || self.idle.is_some()
             || self.inherit_ttl
+            || self.detach
             || self.bg_update.is_some()
     }
 
@@ -91,6 +97,17 @@ impl Rules {
     #[inline]
     pub(crate) fn pause(&self) -> Option<Duration> {
         self.retry_after.filter(|pause| !pause.is_zero())
+    }
+
+    /// How long a call with a fallback waits for a load.
+    pub(crate) fn soft_limit(&self) -> Option<Duration> {
+        Some(self.soft_timeout).filter(|limit| !limit.is_zero() && !self.fallback.is_zero())
+    }
+
+    /// For the builders. Zero is off.
+    pub(crate) fn set_soft_timeout(&mut self, limit: Duration) {
+        self.soft_timeout = limit;
+        self.detach |= !limit.is_zero();
     }
 
     /// What is built from this function's fallback lasts until the function may have recovered.

@@ -1,17 +1,19 @@
 //! A list of ids, each of which is an entry.
 
 use std::fmt::{self, Display};
+use std::pin::Pin;
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use serde::Serialize;
 
 use super::Query;
 use super::single::Queries;
 use super::typed::{self, AnyError, AnyValue, Background, ErrorOptions, Foreground, ValueOptions};
 use crate::base::error::Error;
-use crate::call::background::{Detached, KeyCheck, Moving, Never};
+use crate::call::background::{Detachable, Detached, KeyCheck, Moving, Never};
 use crate::call::batch::{
-    self, ByKey, ByRow, DEFAULT_MAX, Ids, Inputs, Layout, Merge, Positions, Refresh, RowId, Rows,
+    self, ByKey, ByRow, DEFAULT_MAX, Ids, Inputs, Layout, Lookup, Merge, PerId, Positions, Refresh, RowId, Rows,
 };
 use crate::call::{Plan, Returns};
 use crate::key::Parts;
@@ -99,66 +101,83 @@ impl<I: Serialize + Clone + Send + 'static, By: Clone, M, V, E> Batch<I, By, M, 
         pending.sent().await.and(result)
     }
 
-    async fn load<C, R, X, L, Fut, F>(
+    /// The output, or else what is needed to run the batch.
+    fn look_up<C, R, X, F>(
         self,
         returns: Returns<R, C, X>,
         error: fn(E) -> F,
-        loader: L,
-        refresh: impl Refresh<(L, Vec<I>), I, C, C::Value, By, R, X>,
-    ) -> R
+    ) -> Result<R, Missed<I, C, By, R, X>>
     where
         C: Rows<I, By>,
         V: ValueOptions<Option<C::Value>>,
-        L: FnOnce(Vec<I>) -> Fut + Clone,
-        Fut: Future<Output = R>,
         F: ErrorOptions<X>,
     {
-        let run = {
-            let Self { mut query, ids, by, tags, wait, max } = self;
-            if query.policy.settings.rules.bg_update.take().is_some() {
-                let cause = Error::Config(
-                    "`bg_update` polls each key by itself, so a batch does without it; use `swr`"
-                        .into(),
-                );
-                query.request().cache.handle.engine.recorder.fault(None, Phase::Key, cause);
+        let Self { mut query, ids, by, tags, wait, max } = self;
+        if query.policy.settings.rules.bg_update.take().is_some() {
+            let cause = Error::Config(
+                "`bg_update` polls each key by itself, so a batch does without it; use `swr`"
+                    .into(),
+            );
+            query.request().cache.handle.engine.recorder.fault(None, Phase::Key, cause);
+        }
+        let mut layout = Layout::new(returns, Ids::new(), by);
+        layout.merge = wait.map(|wait| Merge::new(wait, max));
+        let request = query.request();
+        let write_plan = |plan: &mut Plan, id: &I| {
+            request.settings.write_plan(plan);
+            for tag in &tags {
+                tag(plan, id);
             }
-            let mut layout = Layout::new(returns, Ids::new(), by);
-            layout.merge = wait.map(|wait| Merge::new(wait, max));
-            let request = query.request();
-            let write_plan = |plan: &mut Plan, id: &I| {
-                request.settings.write_plan(plan);
-                for tag in &tags {
-                    tag(plan, id);
-                }
-            };
-            let caller = request.caller::<Queries, Option<C::Value>>();
-            let lookup = match batch::lookup(
-                caller,
-                &layout,
-                &ids,
-                |key| request.write_key(key),
-                &write_plan,
-            ) {
-                Ok(rows) => return (returns.join)(Ok(rows)),
-                Err(lookup) => lookup,
-            };
-            let (settings, policy) =
-                (query.policy.settings, (query.policy.value, query.policy.error));
-            let shape = typed::shape(returns.of_one_id(), policy.0, error(policy.1));
-            if let Some(call) = lookup.first_call() {
-                settings.check(call, shape.values.codec.is_some());
-            }
-            let inputs = Inputs::new((loader, Vec::new()), Some(Clone::clone), |(_, ids)| ids);
-            batch::run(
-                lookup,
-                layout,
-                shape,
-                inputs,
-                |(loader, ids)| async { loader(ids).await },
-                refresh,
-            )
         };
-        run.await
+        let (caller, write_key) =
+            (request.caller::<Queries, Option<C::Value>>(), |key: &mut _| request.write_key(key));
+        let lookup = match batch::lookup(caller, &layout, &ids, write_key, &write_plan) {
+            Ok(rows) => return Ok((returns.join)(Ok(rows))),
+            Err(lookup) => lookup,
+        };
+        let (settings, policy) = (query.policy.settings, (query.policy.value, query.policy.error));
+        let shape = typed::shape(returns.of_one_id(), policy.0, error(policy.1));
+        if let Some(call) = lookup.first_call() {
+            settings.check(call, shape.values.codec.is_some());
+        }
+        Err(Missed { lookup, layout, shape })
+    }
+}
+
+/// A batch with an id that was no fresh hit.
+struct Missed<I, C: Rows<I, By>, By, R, E> {
+    lookup: Lookup<I, C, C::Value>,
+    layout: Layout<I, C, C::Value, By, R, E>,
+    shape: PerId<C::Value, E>,
+}
+
+impl<I, C: Rows<I, By>, By: Clone, R, E> Missed<I, C, By, R, E> {
+    fn run<L: FnOnce(Vec<I>) -> Fut + Clone, Fut: Future<Output = R>>(
+        self,
+        loader: L,
+        refresh: impl Refresh<(L, Vec<I>), I, C, C::Value, By, R, E>,
+    ) -> Pin<Box<impl Future<Output = R>>> {
+        let inputs = Inputs::new((loader, Vec::new()), Some(Clone::clone), |(_, ids)| ids);
+        let body = |(loader, ids): (L, _)| async { loader(ids).await };
+        batch::run(self.lookup, self.layout, self.shape, inputs, body, refresh)
+    }
+
+    /// The loader may go to the background. The key is a value here, and cannot change there.
+    fn run_anywhere<L, Fut>(self, loader: L) -> BoxFuture<'static, R>
+    where
+        I: Send + 'static,
+        By: Send + 'static,
+        R: 'static,
+        E: 'static,
+        L: FnOnce(Vec<I>) -> Fut + Clone + Send + 'static,
+        Fut: Future<Output = R> + Send + 'static,
+    {
+        let moving: ByMove<(L, Vec<I>), R> = Moving {
+            own: |inputs| inputs,
+            body: |(loader, ids), _| Box::pin(async { Some(loader(ids).await) }),
+        };
+        Detachable::for_batch(&self.lookup, &self.layout, &self.shape)
+            .run(None, self.run(loader, moving))
     }
 }
 
@@ -171,7 +190,11 @@ impl<I: Serialize + Clone + Send + 'static, By: Clone, V, E> Batch<I, By, Foregr
         V: ValueOptions<Option<C::Value>>,
         Fut: Future<Output = C>,
     {
-        self.load(Returns::plain(), |_| AnyError, loader, Never).await
+        let run = match self.look_up(Returns::plain(), |_| AnyError) {
+            Ok(output) => return output,
+            Err(missed) => missed.run(loader, Never),
+        };
+        run.await
     }
 
     /// As `get_or_load`, for a loader that can fail.
@@ -185,7 +208,11 @@ impl<I: Serialize + Clone + Send + 'static, By: Clone, V, E> Batch<I, By, Foregr
         E: ErrorOptions<X>,
         Fut: Future<Output = Result<C, X>>,
     {
-        self.load(Returns::result(), |error| error, loader, Never).await
+        let run = match self.look_up(Returns::result(), |error| error) {
+            Ok(output) => return output,
+            Err(missed) => missed.run(loader, Never),
+        };
+        run.await
     }
 }
 
@@ -203,7 +230,11 @@ impl<I: Serialize + Clone + Send + 'static, By: Clone + Send + 'static, V, E>
         V: ValueOptions<Option<C::Value>>,
         Fut: Future<Output = C> + Send + 'static,
     {
-        self.load(Returns::plain(), |_| AnyError, loader, moving()).await
+        let run = match self.look_up(Returns::plain(), |_| AnyError) {
+            Ok(output) => return output,
+            Err(missed) => missed.run_anywhere(loader),
+        };
+        run.await
     }
 
     /// As `get_or_load`, for a loader that can fail.
@@ -217,23 +248,15 @@ impl<I: Serialize + Clone + Send + 'static, By: Clone + Send + 'static, V, E>
         E: ErrorOptions<X>,
         Fut: Future<Output = Result<C, X>> + Send + 'static,
     {
-        self.load(Returns::result(), |error| error, loader, moving()).await
+        let run = match self.look_up(Returns::result(), |error| error) {
+            Ok(output) => return output,
+            Err(missed) => missed.run_anywhere(loader),
+        };
+        run.await
     }
 }
 
 type ByMove<P, R> = Moving<fn(P) -> P, fn(P, KeyCheck) -> Detached<R>>;
-
-/// Takes the loader to the background. The key is a value here, and cannot change there.
-fn moving<I: Send + 'static, L, Fut>() -> ByMove<(L, Vec<I>), Fut::Output>
-where
-    L: FnOnce(Vec<I>) -> Fut + Send + 'static,
-    Fut: Future + Send + 'static,
-{
-    Moving {
-        own: |inputs| inputs,
-        body: |(loader, ids), _| Box::pin(async { Some(loader(ids).await) }),
-    }
-}
 
 impl<I, By, M, V, E> fmt::Debug for Batch<I, By, M, V, E> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -9,7 +9,7 @@ use futures_util::future::BoxFuture;
 use serde::Serialize;
 
 use super::policy::{Policy, Settings};
-use super::request::{Family, Request, cloning};
+use super::request::{Family, Request, anywhere};
 use super::typed::{self, AnyError, ErrorOptions, ValueOptions};
 use crate::Cache;
 use crate::base::error::Error;
@@ -138,7 +138,7 @@ fn memoize<
             let request =
                 Request { cache: &shared.0, settings: &shared.1, key: &key, bypass: false };
             request
-                .load::<Closures, _, _, _, _, _>(shape, move || closure(argument), cloning())
+                .load::<Closures, _, _, _, _, _>(shape, move || closure(argument), anywhere)
                 .await
         })
     };

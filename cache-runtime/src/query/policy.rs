@@ -67,7 +67,10 @@ impl Settings {
     pub(super) fn check(&self, call: &Call, is_remote: bool) {
         let rules = &self.rules;
         if rules.ttl.is_none() && (rules.needs_ttl() || is_remote) {
-            let cause = "`swr`, `none_ttl`, `jitter`, `fallback`, `bg_update`, `max_entries`, `idle`, `inherit_ttl` and `remote` do nothing without a `ttl`";
+            let cause = "`swr`, `none_ttl`, `jitter`, `fallback`, `bg_update`, `max_entries`, `idle`, `inherit_ttl`, `detach` and `remote` do nothing without a `ttl`";
+            call.fault(Phase::Key, Error::Config(cause.into()));
+        } else if !rules.soft_timeout.is_zero() && rules.fallback.is_zero() {
+            let cause = "`soft_timeout` has nothing to answer with; add `fallback`";
             call.fault(Phase::Key, Error::Config(cause.into()));
         }
     }
@@ -272,6 +275,18 @@ macro_rules! options {
                 /// long, and no loader runs for them. Without either, it does run. Zero is off.
                 pub fn retry_after(self, pause: Duration) -> Self {
                     self.set_option(|it| it.rules.retry_after = Some(pause))
+                }
+
+                /// A load ends and is stored even if every caller gives up. The loader runs in its
+                /// caller's task until that caller goes.
+                pub fn detach(self) -> $name<Background, V, E> {
+                    self.set_option(|it| it.rules.detach = true)
+                }
+
+                /// A call that has a [`fallback`](Self::fallback) waits only this long for a load,
+                /// which goes on as under [`detach`](Self::detach). Zero is off.
+                pub fn soft_timeout(self, limit: Duration) -> $name<Background, V, E> {
+                    self.set_option(|it| it.rules.set_soft_timeout(limit))
                 }
 
                 /// Keeps keys warm by polling.

@@ -3,10 +3,12 @@
 use std::any::{TypeId, type_name};
 use std::sync::Arc;
 
+use futures_util::future::BoxFuture;
+
 use super::policy::Settings;
 use crate::Cache;
 use crate::base::error::Error;
-use crate::call::background::{Cloning, Detach, Detached, KeyCheck};
+use crate::call::background::{Cloning, Detachable, Detached, KeyCheck, Never};
 use crate::call::{self, Caller};
 use crate::call::{Call, Shape};
 use crate::engine::Target;
@@ -47,18 +49,12 @@ impl Request<'_> {
         Ok(key)
     }
 
-    pub(super) async fn load<
-        F: Family,
-        R,
-        T: 'static,
-        E,
-        L: FnOnce() -> Fut,
-        Fut: Future<Output = R>,
-    >(
+    /// `run` is [`in_foreground`] or [`anywhere`].
+    pub(super) async fn load<F: Family, R, T: 'static, E, L, Fut: Future<Output = R>>(
         self,
         shape: Shape<R, T, E>,
         loader: L,
-        detach: impl Detach<L, R, T, E>,
+        run: impl FnOnce(Arc<Call>, Shape<R, T, E>, L) -> Fut,
     ) -> R {
         let returns = shape.returns;
         let call = match call::lookup(
@@ -71,7 +67,7 @@ impl Request<'_> {
             Err(call) => call,
         };
         self.settings.check(&call, shape.values.codec.is_some());
-        call::run(call, shape, loader, |loader| async { loader().await }, detach).await
+        run(call, shape, loader).await
     }
 
     pub(super) fn describe<F: Family, T: 'static>(&self) -> Result<Arc<Call>, Error> {
@@ -100,13 +96,30 @@ impl Request<'_> {
     }
 }
 
-type ByClone<L, R> = Cloning<fn(&L) -> L, fn(L, KeyCheck) -> Detached<R>>;
+/// Runs a call whose loader may borrow.
+pub(super) fn in_foreground<T: 'static, E, L: FnOnce() -> Fut, Fut: Future>(
+    call: Arc<Call>,
+    shape: Shape<Fut::Output, T, E>,
+    loader: L,
+) -> impl Future<Output = Fut::Output> {
+    call::run(call, shape, loader, |loader| async { loader().await }, Never)
+}
 
-/// Takes a clone of the loader to the background. The key is a value here, and cannot change there.
-pub(super) fn cloning<L, Fut>() -> ByClone<L, Fut::Output>
+/// Runs a call whose loader may go to the background. The key is a value here, and cannot change there.
+pub(super) fn anywhere<T: Send + 'static, E: 'static, L, Fut>(
+    call: Arc<Call>,
+    shape: Shape<Fut::Output, T, E>,
+    loader: L,
+) -> BoxFuture<'static, Fut::Output>
 where
     L: FnOnce() -> Fut + Clone + Send + 'static,
     Fut: Future + Send + 'static,
 {
-    Cloning { own: L::clone, body: |loader, _| Box::pin(async { Some(loader().await) }) }
+    let cloning: ByClone<L, Fut::Output> =
+        Cloning { own: L::clone, body: |loader, _| Box::pin(async { Some(loader().await) }) };
+    let detachable = Detachable::new(&call, &shape);
+    let future = call::run(call, shape, loader, |loader| async { loader().await }, cloning);
+    detachable.run(None, future)
 }
+
+type ByClone<L, R> = Cloning<fn(&L) -> L, fn(L, KeyCheck) -> Detached<R>>;

@@ -2,15 +2,15 @@
 
 use std::convert::Infallible;
 use std::fmt;
+use std::sync::Arc;
 
 use serde::Serialize;
 
 use super::policy::{Policy, Settings, options};
-use super::request::{Family, Request, cloning};
+use super::request::{Family, Request, anywhere, in_foreground};
 use super::typed::{self, AnyError, AnyValue, Background, ErrorOptions, Foreground, ValueOptions};
 use crate::base::error::Error;
-use crate::call::Returns;
-use crate::call::background::{Detach, Never};
+use crate::call::{Call, Returns, Shape};
 use crate::key::Parts;
 use crate::stats::Counter;
 use crate::{Cache, call, peek};
@@ -117,7 +117,7 @@ impl<M, V, E> Query<M, V, E> {
         let load = subject.request(&settings).load::<Queries, _, _, _, _, _>(
             shape,
             std::future::pending,
-            Never,
+            in_foreground,
         );
         let found = peek(load).await.map(|Ok(value)| value);
         if found.is_none()
@@ -162,7 +162,7 @@ impl<M, V, E> Query<M, V, E> {
         R,
         T: 'static,
         X,
-        L: FnOnce() -> Fut,
+        L,
         Fut: Future<Output = R>,
         F: ErrorOptions<X>,
     >(
@@ -170,7 +170,7 @@ impl<M, V, E> Query<M, V, E> {
         returns: Returns<R, T, X>,
         error: fn(E) -> F,
         loader: L,
-        detach: impl Detach<L, R, T, X>,
+        run: impl FnOnce(Arc<Call>, Shape<R, T, X>, L) -> Fut,
     ) -> R
     where
         V: ValueOptions<T>,
@@ -178,7 +178,7 @@ impl<M, V, E> Query<M, V, E> {
         let shape = typed::shape(returns, self.policy.value, error(self.policy.error));
         self.subject
             .request(&self.policy.settings)
-            .load::<Queries, _, _, _, _, _>(shape, loader, detach)
+            .load::<Queries, _, _, _, _, _>(shape, loader, run)
             .await
     }
 }
@@ -192,7 +192,7 @@ impl<V, E> Query<Foreground, V, E> {
         V: ValueOptions<T>,
         Fut: Future<Output = T>,
     {
-        self.load(Returns::plain(), |_| AnyError, loader, Never).await
+        self.load(Returns::plain(), |_| AnyError, loader, in_foreground).await
     }
 
     /// The cached value, or else the loader's result, of which only `Ok` is stored. An error is
@@ -204,7 +204,7 @@ impl<V, E> Query<Foreground, V, E> {
         E: ErrorOptions<X>,
         Fut: Future<Output = Result<T, X>>,
     {
-        self.load(Returns::result(), |error| error, loader, Never).await
+        self.load(Returns::result(), |error| error, loader, in_foreground).await
     }
 }
 
@@ -219,7 +219,7 @@ impl<V, E> Query<Background, V, E> {
         V: ValueOptions<T>,
         Fut: Future<Output = T> + Send + 'static,
     {
-        self.load(Returns::plain(), |_| AnyError, loader, cloning()).await
+        self.load(Returns::plain(), |_| AnyError, loader, anywhere).await
     }
 
     /// The cached value, or else the loader's result, of which only `Ok` is stored. The loader may
@@ -234,7 +234,7 @@ impl<V, E> Query<Background, V, E> {
         E: ErrorOptions<X>,
         Fut: Future<Output = Result<T, X>> + Send + 'static,
     {
-        self.load(Returns::result(), |error| error, loader, cloning()).await
+        self.load(Returns::result(), |error| error, loader, anywhere).await
     }
 }
 

@@ -62,7 +62,7 @@ counters! {
     update: Update,
     /// Of those, the ones that failed or panicked in the foreground.
     failed: Failed,
-    /// Of those, the ones started in the background.
+    /// Of those, the ones that started in the background, or moved there and have ended.
     background: Background,
     /// Of those, the ones that failed, panicked or hung in the background.
     failed_background: FailedBackground,
@@ -70,6 +70,8 @@ counters! {
     fallback: Fallback,
     /// Calls for which `retry_after` kept a body from running, in the foreground or the background.
     paused: Paused,
+    /// Calls that stopped waiting for a load at their `soft_timeout`.
+    timed_out: TimedOut,
     /// Entries that reached the end of `ttl` and `swr`.
     expired: Expired,
     /// Entries that reached the end of `fallback`.

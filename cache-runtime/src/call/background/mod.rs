@@ -1,5 +1,7 @@
-//! Work that a call leaves behind: the refresh of a stale value, and polling.
+//! Work that a call leaves behind: the refresh of a stale value, polling, and a load that
+//! outlives its caller.
 
+mod detach;
 mod job;
 mod poll;
 mod refresh;
@@ -9,6 +11,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use tracing::Span;
 
+pub use self::detach::{Detachable, WriteKey};
+pub(super) use self::detach::{answer_early, in_hand};
 pub(crate) use self::job::Reload;
 pub use self::job::{Cloning, Detach, Detached, Job, KeyCheck, Moving, Never};
 pub(crate) use self::poll::PollJob;

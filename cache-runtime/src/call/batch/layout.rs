@@ -62,6 +62,14 @@ impl<I, C, V, By, R, E> Layout<I, C, V, By, R, E> {
         (self.put)(rows, id, &self.ids, value);
     }
 
+    pub(super) fn put_each(&self, rows: &mut C, values: Vec<(I, Option<V>)>) {
+        for (id, value) in values {
+            if let Some(value) = value {
+                self.put(rows, &id, value);
+            }
+        }
+    }
+
     pub(super) fn sort(&self, rows: C, positions: &Positions) -> Sorted<C, V> {
         (self.sort)(rows, &self.by, positions)
     }

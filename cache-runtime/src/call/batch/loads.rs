@@ -105,7 +105,7 @@ impl Loads {
                 let _reported = loading.succeed(rules, value).await;
                 return;
             }
-            id.call.function.stats.count(Counter::Bypassed);
+            id.call.end_as(Counter::Bypassed);
             if id.call.is_uncached_refresh() {
                 let _reported = Box::pin(id.call.unless_sync(id.call.invalidate().sent())).await;
             }

@@ -4,6 +4,7 @@
 //! that it has got the ticket for, and only then waits for those that others are loading. So no batch
 //! waits while it holds a ticket, and two that each need an id of the other cannot deadlock.
 
+mod detach;
 mod inputs;
 mod layout;
 mod loads;

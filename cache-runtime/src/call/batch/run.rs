@@ -149,7 +149,7 @@ where
             }
             Step::Error(error) => match self.shape.receive(&error) {
                 Some(error) => {
-                    id.call.function.stats.count(Counter::FailedWait);
+                    id.call.end_as(Counter::FailedWait);
                     self.observed.note(Source::Wait);
                     return Err((self.layout.returns.join)(Err(error)));
                 }
@@ -275,9 +275,9 @@ where
             }
             return Ok(());
         }
-        for (_, loading) in &loads.0 {
+        for (id, loading) in &loads.0 {
             let is_cached = loading.is_some();
-            call.function.stats.count(if is_cached { Counter::Miss } else { Counter::Bypassed });
+            id.call.end_as(if is_cached { Counter::Miss } else { Counter::Bypassed });
             self.observed.note(if is_cached { Source::Miss } else { Source::Bypassed });
         }
         Err((self.layout.returns.join)(Err(error)))
@@ -375,11 +375,7 @@ where
 
     fn into_output(self) -> R {
         let Lookup { mut output, rest, .. } = self.lookup;
-        for (id, value) in rest {
-            if let Some(value) = value {
-                self.layout.put(&mut output, &id, value);
-            }
-        }
+        self.layout.put_each(&mut output, rest);
         for strays in self.strays {
             (self.layout.put_all)(&mut output, strays);
         }

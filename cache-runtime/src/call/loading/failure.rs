@@ -105,5 +105,9 @@ impl Drop for Loading {
         let panicked = self.ticket.is_some() && std::thread::panicking();
         self.end_body(panicked);
         self.leave(panicked.then_some(LoadResult::Panicked), None);
+        let detach = self.frame.call.driver.detach.as_ref();
+        if let Some(detach) = detach.filter(|_| self.purpose == Purpose::Call) {
+            detach.end_load();
+        }
     }
 }

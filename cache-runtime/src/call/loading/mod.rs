@@ -73,6 +73,9 @@ pub(crate) struct Wait {
 
 impl Loading {
     fn new(call: &Arc<Call>, load: Arc<Load>, ticket: Ticket, purpose: Purpose) -> Self {
+        if let Some(detach) = call.driver.detach.as_ref().filter(|_| purpose == Purpose::Call) {
+            detach.begin_load();
+        }
         Self {
             frame: Frame { call: Arc::clone(call), load, span: Span::none() },
             purpose,
@@ -226,8 +229,16 @@ impl Loading {
         let stats = &self.frame.call.function.stats;
         self.cost = (ended - began) / ids;
         stats.count_load(self.cost);
+        let driver = &self.frame.call.driver;
+        let moved = driver.detach.as_ref().filter(|_| driver.has_moved());
+        if let Some(detach) = moved {
+            stats.count(Counter::Background);
+            if failed {
+                detach.set_failed();
+            }
+        }
         if failed {
-            stats.count(if self.purpose.is_background() {
+            stats.count(if self.purpose.is_background() || moved.is_some() {
                 Counter::FailedBackground
             } else {
                 Counter::Failed
@@ -323,14 +334,14 @@ impl Loading {
 
         let call = &self.frame.call;
         match (self.purpose, answer.take().zip(call.key.as_ref())) {
-            (Purpose::Call, Some((answer, key))) => {
+            (Purpose::Call, Some((answer, key))) if call.end() => {
                 call.reader(key)
                     .deliver(Found::new(Answer { current_at, ..answer }, Counter::Miss));
             }
             (Purpose::Set, Some((answer, key))) => {
                 call.reader(key).remember(Answer { current_at, ..answer });
             }
-            (Purpose::Call, None) => call.function.stats.count(Counter::Miss),
+            (Purpose::Call, None) => call.end_as(Counter::Miss),
             _ => {}
         }
     }

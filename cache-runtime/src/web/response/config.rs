@@ -123,6 +123,19 @@ impl ResponseCacheLayer {
         self
     }
 
+    /// A handler ends, and its response is stored, even if every client has gone.
+    pub fn detach(mut self) -> Self {
+        self.rules.detach = true;
+        self
+    }
+
+    /// A request that has a [`fallback`](Self::fallback) waits only this long for the handler, which
+    /// goes on as under [`detach`](Self::detach).
+    pub fn soft_timeout(mut self, limit: Duration) -> Self {
+        self.rules.set_soft_timeout(limit);
+        self
+    }
+
     /// The methods to cache, in place of `GET`. `HEAD` is answered from `GET` and never fills it.
     pub fn methods(mut self, methods: impl IntoIterator<Item = Method>) -> Self {
         self.methods = methods.into_iter().collect();

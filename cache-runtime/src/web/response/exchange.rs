@@ -8,6 +8,7 @@ use bytes::Bytes;
 use http::header::{IF_MODIFIED_SINCE, IF_NONE_MATCH};
 use http::request::Parts;
 use http::{HeaderName, Method, Request};
+use parking_lot::Mutex;
 
 use super::admission::Use;
 use super::config::ResponseCacheLayer;
@@ -19,7 +20,7 @@ use super::status::{Bypass, Miss, Status};
 use super::stored::Lifetime;
 use super::variants::{Located, Place};
 use crate::base::error::{Error, catch_panic};
-use crate::call::background::{Detached, KeyCheck, Moving};
+use crate::call::background::{Detachable, Detached, KeyCheck, Moving};
 use crate::call::{self, Caller};
 use crate::call::{Call, Hook, Outcome, Plan, Returns, Shape, Verdict, hit_in_context};
 use crate::context::{Context, Within};
@@ -252,6 +253,31 @@ impl Exchange {
     }
 
     async fn run<H: Handler>(
+        &self,
+        call: Arc<Call>,
+        handler: &mut H,
+        own: &mut Handled<H::Error>,
+        outer_refresh: Option<u64>,
+    ) -> Loaded {
+        if !self.layer.rules.detach {
+            return self.run_here(call, handler, own, outer_refresh).await;
+        }
+        let (exchange, mut handler) = (Arc::new(self.clone()), handler.clone());
+        let (for_key, handled) = (Arc::clone(&exchange), Arc::new(Mutex::new(None)));
+        let (detachable, slot) = (Detachable::new(&call, &self.layer.shape()), Arc::clone(&handled));
+        let future = async move {
+            let mut own = None;
+            let loaded = exchange.run_here(call, &mut handler, &mut own, outer_refresh).await;
+            *slot.lock() = own;
+            loaded
+        };
+        let write_key = Box::new(move |key: &mut _| for_key.write_key(key));
+        let loaded = detachable.run(Some(write_key), Box::pin(future)).await;
+        *own = handled.lock().take();
+        loaded
+    }
+
+    async fn run_here<H: Handler>(
         &self,
         call: Arc<Call>,
         handler: &mut H,
