@@ -25,10 +25,8 @@ pub(super) fn parts(
         return (code!(), code!(move |__cache_inputs| #body), code!(#runtime::Never));
     }
     let typed = typed(&runtime, handover);
-    let detach = match options.refreshing() {
-        Some(_) => refresh(options, handover, &key()),
-        None => code!(#runtime::Never),
-    };
+    let detach =
+        options.refreshing().map_or(code!(#runtime::Never), |_| refresh(options, handover, &key()));
     let prepare = code! {
         #typed
         let __cache_body = __cache_typed(&__cache_inputs, __cache_returns, |__cache_inputs, _| #runtime::Box::pin(#body));
@@ -79,24 +77,39 @@ pub(super) fn owned(
     (Input { ident, passing, .. }, name, mut index): (&Input, &Ident, Index),
     by_value: ByValue,
 ) -> TokenStream {
-        let at = generated(ident.span());
-        index.span = at;
-        match passing {
-            Passing::Value => match by_value {
-                ByValue::Moved => quote_spanned!(at=> #runtime::moved(__cache_inputs.#index, #runtime::unnamed)),
-                ByValue::Repeated => quote_spanned!(at=> #runtime::repeated(&__cache_inputs.#index, #runtime::unnamed)),
-                ByValue::ForKey => quote_spanned!(at=> #runtime::for_key(&__cache_inputs.#index, #runtime::unnamed)),
-            },
-            Passing::Borrow if handover.receiver.as_ref() == Some(name) => {
-                quote_spanned!(at=> #runtime::own_receiver(__cache_inputs.#index, #runtime::unnamed))
+    let at = generated(ident.span());
+    index.span = at;
+    match passing {
+        Passing::Value => match by_value {
+            ByValue::Moved => {
+                quote_spanned!(at=> #runtime::moved(__cache_inputs.#index, #runtime::unnamed))
             }
-            Passing::Borrow => quote_spanned!(at=> #runtime::own(__cache_inputs.#index, #runtime::unnamed)),
-            Passing::OptionalBorrow => quote_spanned!(at=> __cache_inputs.#index.map(|__cache_input| #runtime::own(__cache_input, #runtime::unnamed))),
+            ByValue::Repeated => {
+                quote_spanned!(at=> #runtime::repeated(&__cache_inputs.#index, #runtime::unnamed))
+            }
+            ByValue::ForKey => {
+                quote_spanned!(at=> #runtime::for_key(&__cache_inputs.#index, #runtime::unnamed))
+            }
+        },
+        Passing::Borrow if handover.receiver.as_ref() == Some(name) => {
+            quote_spanned!(at=> #runtime::own_receiver(__cache_inputs.#index, #runtime::unnamed))
         }
+        Passing::Borrow => {
+            quote_spanned!(at=> #runtime::own(__cache_inputs.#index, #runtime::unnamed))
+        }
+        Passing::OptionalBorrow => {
+            quote_spanned!(at=> __cache_inputs.#index.map(|__cache_input| #runtime::own(__cache_input, #runtime::unnamed)))
+        }
+    }
 }
 
 /// Gives one of `__cache_owned` the name and the type of its input.
-pub(super) fn lend(runtime: &TokenStream, input: &Input, name: &Ident, index: &Index) -> TokenStream {
+pub(super) fn lend(
+    runtime: &TokenStream,
+    input: &Input,
+    name: &Ident,
+    index: &Index,
+) -> TokenStream {
     match input.passing {
         Passing::Value => code!(let #name = __cache_owned.#index.take();),
         Passing::Borrow => code!(let #name = __cache_owned.#index.lend();),
@@ -109,7 +122,8 @@ pub(super) fn lend(runtime: &TokenStream, input: &Input, name: &Ident, index: &I
 fn refresh(options: &Options, handover: &Handover<'_>, key: &TokenStream) -> TokenStream {
     let (runtime, repeats) = (options.runtime(), options.bg_update.is_some());
     let by_value = if repeats { ByValue::Repeated } else { ByValue::Moved };
-    let owned = handover.tuple(|input, name, index| owned(&runtime, handover, (input, name, index), by_value));
+    let owned = handover
+        .tuple(|input, name, index| owned(&runtime, handover, (input, name, index), by_value));
     let bindings = handover.unpack(|input, name, index| lend(&runtime, input, name, &index));
     let lent = handover.tuple(|_, name, _| name.clone());
     let make = if repeats { code!(cloning) } else { code!(moving) };

@@ -55,7 +55,8 @@ impl Query<'_> {
     /// A closure that writes those parts, from copies of the inputs that they name.
     fn key_again(&self, handover: &Handover<'_>) -> TokenStream {
         let (runtime, receiver) = (self.options.runtime(), handover.receiver.as_ref());
-        let parts = self.computed_key_parts().map(|it| with_receiver(it.to_token_stream(), receiver));
+        let parts =
+            self.computed_key_parts().map(|it| with_receiver(it.to_token_stream(), receiver));
         let key = self.write_key(parts);
         if key.is_empty() {
             return code!(::core::option::Option::None);
@@ -71,7 +72,8 @@ impl Query<'_> {
         let bindings = handover.unpack(|input, name, index| {
             if is_named(name) { lend(&runtime, input, name, &index) } else { code!() }
         });
-        let clones = handover.tuple(|_, _, index| code!(::core::clone::Clone::clone(&__cache_copies.#index)));
+        let clones = handover
+            .tuple(|_, _, index| code!(::core::clone::Clone::clone(&__cache_copies.#index)));
         code! {{
             let __cache_copies = #copies;
             #[allow(unused_variables, clippy::used_underscore_binding, clippy::no_effect_underscore_binding)]
@@ -109,7 +111,9 @@ fn names(tokens: TokenStream, name: &str) -> bool {
             TokenTree::Group(group) => names(group.stream(), name),
             TokenTree::Literal(literal) => {
                 let text = literal.to_string();
-                [format!("{{{name}}}"), format!("{{{name}:"), format!("{name}$")].iter().any(|it| text.contains(it))
+                [format!("{{{name}}}"), format!("{{{name}:"), format!("{name}$")]
+                    .iter()
+                    .any(|it| text.contains(it))
             }
             TokenTree::Punct(_) => false,
         }

@@ -156,7 +156,10 @@ impl Query<'_> {
             (code!(fallback_first), options.fallback_first.as_ref().map(|_| code!(true))),
             (code!(retry_after), options.retry_after.as_ref().map(|it| some(&it.value))),
             (code!(detach), options.detaching().map(|_| code!(true))),
-            (code!(soft_timeout), options.soft_timeout.as_ref().map(|it| it.value.to_token_stream())),
+            (
+                code!(soft_timeout),
+                options.soft_timeout.as_ref().map(|it| it.value.to_token_stream()),
+            ),
             (code!(bg_update), pace.map(|it| some(&it))),
             (code!(concurrency), options.concurrency.as_ref().map(|it| some(&it.value))),
             (code!(max_wait), options.max_wait.as_ref().map(|it| it.value.to_token_stream())),

@@ -39,7 +39,8 @@ impl Frame {
             Self { call: Arc::clone(call), load: call.new_load(Role::Audit), span: Span::none() }
         };
         if let Some(limit) = &call.limit {
-            let permit = limit.try_acquire(frame.load.permit_of(limit).as_ref(), &call.driver.activity)?;
+            let permit =
+                limit.try_acquire(frame.load.permit_of(limit).as_ref(), &call.driver.activity)?;
             frame.load.notes.lock().permit = Some(permit);
         }
         Some(frame)
@@ -48,7 +49,14 @@ impl Frame {
     /// For a run of a batch. `call` is that of any one id, whose key and tags the run does not get.
     pub(super) fn for_batch(call: &Arc<Call>, role: Role) -> Self {
         let Context { load: parent, refresh, .. } = &call.context;
-        let mut load = Load::new(Arc::clone(&call.function), None, parent.as_ref(), *refresh, role, call.driver.clone());
+        let mut load = Load::new(
+            Arc::clone(&call.function),
+            None,
+            parent.as_ref(),
+            *refresh,
+            role,
+            call.driver.clone(),
+        );
         load.notes.get_mut().inherits_ttl = call.rules.inherit_ttl;
         Self { call: Arc::clone(call), load: Arc::new(load), span: Span::none() }
     }

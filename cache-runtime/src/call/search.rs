@@ -98,7 +98,9 @@ pub(crate) async fn inspect_remote(call: &Arc<Call>, values: &dyn Values) -> Opt
     let key = call.cached_key()?;
     call.engine.connected().await;
     look_in_store(call, key, values, true).await.map_or_else(
-        |fallback| Some(Found { is_stale: true, ..Found::new(fallback?, crate::stats::Counter::Remote) }),
+        |fallback| {
+            Some(Found { is_stale: true, ..Found::new(fallback?, crate::stats::Counter::Remote) })
+        },
         Some,
     )
 }

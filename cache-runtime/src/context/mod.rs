@@ -123,7 +123,11 @@ impl Context {
         if !Self::has_had_scope() {
             HAS_HAD_SCOPE.store(true, Relaxed);
         }
-        self.request = Some(Arc::new(Request { answers: Scope::new(), pauses: OnceCell::new(), flights: Mutex::default() }));
+        self.request = Some(Arc::new(Request {
+            answers: Scope::new(),
+            pauses: OnceCell::new(),
+            flights: Mutex::default(),
+        }));
     }
 
     pub(crate) fn begin_refresh(&mut self) {

@@ -46,7 +46,8 @@ impl Engine {
     #[must_use]
     pub(crate) fn begin_pause(&self, key: KeyRef<'_>, entry: Arc<Entry>) -> Displaced<Arc<Entry>> {
         let Budget { entries, bytes, .. } = self.settings.budget;
-        let budget = Budget { entries: entries.div_ceil(SHARE), bytes: bytes / SHARE, fallbacks: 0 };
+        let budget =
+            Budget { entries: entries.div_ceil(SHARE), bytes: bytes / SHARE, fallbacks: 0 };
         let table = self.pauses.0.get_or_init(|| Memory::new(budget));
         let (due, cost) = (entry.meta.fresh_until(), std::time::Duration::ZERO);
         let mut displaced = Displaced::default();

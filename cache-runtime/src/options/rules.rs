@@ -13,7 +13,9 @@ impl Provisional {
     }
 
     pub(crate) fn cap(this: Option<Self>, lifetime: Duration) -> Duration {
-        this.map_or(lifetime, |Self(millis)| lifetime.min(Duration::from_millis(millis.get().into())))
+        this.map_or(lifetime, |Self(millis)| {
+            lifetime.min(Duration::from_millis(millis.get().into()))
+        })
     }
 }
 

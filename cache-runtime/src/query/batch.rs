@@ -13,7 +13,8 @@ use super::typed::{self, AnyError, AnyValue, Background, ErrorOptions, Foregroun
 use crate::base::error::Error;
 use crate::call::background::{Detachable, Detached, KeyCheck, Moving, Never};
 use crate::call::batch::{
-    self, ByKey, ByRow, DEFAULT_MAX, Ids, Inputs, Layout, Lookup, Merge, PerId, Positions, Refresh, RowId, Rows,
+    self, ByKey, ByRow, DEFAULT_MAX, Ids, Inputs, Layout, Lookup, Merge, PerId, Positions, Refresh,
+    RowId, Rows,
 };
 use crate::call::{Plan, Returns};
 use crate::key::Parts;
@@ -102,6 +103,7 @@ impl<I: Serialize + Clone + Send + 'static, By: Clone, M, V, E> Batch<I, By, M, 
     }
 
     /// The output, or else what is needed to run the batch.
+    #[expect(clippy::result_large_err, reason = "it is no error, and moves into a box at once")]
     fn look_up<C, R, X, F>(
         self,
         returns: Returns<R, C, X>,
@@ -151,7 +153,7 @@ struct Missed<I, C: Rows<I, By>, By, R, E> {
     shape: PerId<C::Value, E>,
 }
 
-impl<I, C: Rows<I, By>, By: Clone, R, E> Missed<I, C, By, R, E> {
+impl<I: Clone, C: Rows<I, By>, By: Clone, R, E> Missed<I, C, By, R, E> {
     fn run<L: FnOnce(Vec<I>) -> Fut + Clone, Fut: Future<Output = R>>(
         self,
         loader: L,

@@ -158,14 +158,7 @@ impl<M, V, E> Query<M, V, E> {
     }
 
     /// `error` stands in for the policy's, which a loader that cannot fail has no use for.
-    async fn load<
-        R,
-        T: 'static,
-        X,
-        L,
-        Fut: Future<Output = R>,
-        F: ErrorOptions<X>,
-    >(
+    async fn load<R, T: 'static, X, L, Fut: Future<Output = R>, F: ErrorOptions<X>>(
         self,
         returns: Returns<R, T, X>,
         error: fn(E) -> F,

@@ -133,7 +133,13 @@ impl<K: Clone + Eq, L: Clone, O> Flights<K, L, O> {
 
     /// Ends a load that has no result. The waiters are the leader's to tell. If a result would
     /// have counted, `note` runs before any other load of the key can begin or end.
-    pub(crate) fn leave(&self, hash: u64, key: &K, ticket: Ticket, note: impl FnOnce()) -> Waiters<O> {
+    pub(crate) fn leave(
+        &self,
+        hash: u64,
+        key: &K,
+        ticket: Ticket,
+        note: impl FnOnce(),
+    ) -> Waiters<O> {
         self.end(hash, key, |flight| {
             if ticket.0 > flight.settled {
                 note();

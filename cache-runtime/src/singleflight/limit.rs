@@ -41,11 +41,7 @@ impl Limit {
         }
     }
 
-    fn permit(
-        self: &Arc<Self>,
-        held: Option<Claim>,
-        lender: Option<&Arc<Permit>>,
-    ) -> Arc<Permit> {
+    fn permit(self: &Arc<Self>, held: Option<Claim>, lender: Option<&Arc<Permit>>) -> Arc<Permit> {
         self.granted.fetch_add(1, SeqCst);
         let loan = Semaphore::new(1);
         Arc::new(Permit { limit: Arc::clone(self), _held: held, lender: lender.cloned(), loan })
@@ -64,7 +60,11 @@ impl Limit {
         Some(self.permit(Some(own), None))
     }
 
-    pub(crate) async fn acquire(self: &Arc<Self>, caller: Option<&Arc<Permit>>, activity: &Arc<Activity>) -> Arc<Permit> {
+    pub(crate) async fn acquire(
+        self: &Arc<Self>,
+        caller: Option<&Arc<Permit>>,
+        activity: &Arc<Activity>,
+    ) -> Arc<Permit> {
         struct Queued<'a>(&'a Limit);
         impl Drop for Queued<'_> {
             fn drop(&mut self) {
@@ -84,7 +84,11 @@ impl Limit {
 
     /// For a body that holds a permit of another limit. Two limits that are taken in opposite
     /// orders would wait for good, so if the queue stands still for `patience`, one goes ahead.
-    pub(crate) async fn acquire_or_go_ahead(self: &Arc<Self>, patience: Duration, activity: &Arc<Activity>) -> Arc<Permit> {
+    pub(crate) async fn acquire_or_go_ahead(
+        self: &Arc<Self>,
+        patience: Duration,
+        activity: &Arc<Activity>,
+    ) -> Arc<Permit> {
         let mut acquire = pin!(self.acquire(None, activity));
         loop {
             let granted = self.granted.load(SeqCst);

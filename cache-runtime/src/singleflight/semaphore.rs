@@ -131,9 +131,9 @@ impl Semaphore {
                 let queued = state.queue.values().map(|(it, _)| Arc::clone(it));
                 (state.holders.values().cloned().collect(), queued.collect())
             };
-            let wakes: Vec<_> = holders.iter().map(|it| Box::pin(it.next_wake())).collect();
+            let signals: Vec<_> = holders.iter().map(|it| Box::pin(it.next_wake())).collect();
             if !holders.is_empty() && holders.iter().all(|it| it.unpolled().is_none()) {
-                select(released, select_all(wakes)).await;
+                select(released, select_all(signals)).await;
             }
 
             let seen: Vec<_> = holders.iter().chain(&queued).map(|it| it.unpolled()).collect();

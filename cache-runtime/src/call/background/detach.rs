@@ -35,12 +35,14 @@ pub struct Detachable<R> {
 }
 
 impl<R: 'static> Detachable<R> {
+    /// For a call that `lookup` could not answer.
     pub fn new<T: 'static, E: 'static>(call: &Arc<Call>, shape: &Shape<R, T, E>) -> Self {
         Self::with_fallback(Some(call), || {
             let (call, shape) = (Arc::clone(call), shape.clone());
             Some(async move {
                 let found = in_hand(&call, &shape.values).await?;
-                let value = catch_panic("", || (shape.returns.copy)(&found.answer.entry)).ok()??;
+                let value =
+                    catch_panic("", || (shape.returns.copy)(&found.answer.entry)).ok()??;
                 answer_early([(&*call, found)]).then(|| (shape.returns.join)(Ok(value)))
             })
         })
@@ -165,7 +167,9 @@ pub(in crate::call) async fn in_hand(call: &Arc<Call>, values: &dyn Values) -> O
 }
 
 /// Ends calls whose time is up. `false` means that they have all ended already, as in an audit.
-pub(in crate::call) fn answer_early<'a>(calls: impl IntoIterator<Item = (&'a Call, Found)>) -> bool {
+pub(in crate::call) fn answer_early<'a>(
+    calls: impl IntoIterator<Item = (&'a Call, Found)>,
+) -> bool {
     let mut is_any_late = false;
     for (call, found) in calls {
         if !call.has_ended() {

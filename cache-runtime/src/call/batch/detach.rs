@@ -8,6 +8,7 @@ use crate::base::error::catch_panic;
 use crate::call::background::{Detachable, answer_early, in_hand};
 
 impl<R: 'static> Detachable<R> {
+    /// For a batch that `lookup` could not answer.
     pub fn for_batch<I, C, V, By, E>(
         lookup: &Lookup<I, C, V>,
         layout: &Layout<I, C, V, By, R, E>,
@@ -25,7 +26,8 @@ impl<R: 'static> Detachable<R> {
             let copy = |(id, value): &(I, Option<V>)| ((layout.ids.clone)(id), value.clone());
             let hits = || (lookup.output.clone(), lookup.rest.iter().map(copy).collect());
             let (mut output, mut rest): (C, Vec<_>) = catch_panic("", hits).ok()?;
-            let ids: Vec<_> = lookup.pending.iter().map(|id| (id.at, Arc::clone(&id.call))).collect();
+            let ids: Vec<_> =
+                lookup.pending.iter().map(|id| (id.at, Arc::clone(&id.call))).collect();
             let (layout, shape, uses_store) =
                 (layout.clone(), shape.clone(), lookup.engine.tier.is_some());
             Some(async move {

@@ -34,8 +34,8 @@ impl Loading {
         }
         let remote_fallback = self.remote_fallback.take().filter(|_| coverable);
         let is_private = self.frame.load.is_private();
-        let pause = (coverable && !is_private)
-            .then(|| Pause { is_coverable: true, error: error.clone() });
+        let pause =
+            (coverable && !is_private).then(|| Pause { is_coverable: true, error: error.clone() });
         if pause.is_none() {
             self.end_pause();
         }
@@ -83,7 +83,8 @@ impl Loading {
     fn leave(&mut self, result: Option<LoadResult>, pause: Option<Pause>) {
         let Frame { call, load, .. } = &self.frame;
         let Some((key, ticket)) = call.key.as_ref().zip(self.ticket.take()) else { return };
-        let pause = pause.and_then(|pause| pause::entry(&self.frame, pause)).filter(|_| load.holds());
+        let pause =
+            pause.and_then(|pause| pause::entry(&self.frame, pause)).filter(|_| load.holds());
         if let Some(pause) = pause.as_ref().filter(|_| call.rules.ttl.is_none()) {
             call.reader(key).remember_pause(Answer::new(Arc::clone(pause), load.stamp()));
         }

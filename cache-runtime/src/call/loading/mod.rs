@@ -354,5 +354,4 @@ impl Loading {
             None => frame.load.stamp(),
         }
     }
-
 }

@@ -263,8 +263,9 @@ impl Exchange {
             return self.run_here(call, handler, own, outer_refresh).await;
         }
         let (exchange, mut handler) = (Arc::new(self.clone()), handler.clone());
-        let (for_key, handled) = (Arc::clone(&exchange), Arc::new(Mutex::new(None)));
-        let (detachable, slot) = (Detachable::new(&call, &self.layer.shape()), Arc::clone(&handled));
+        let (for_key, outcome) = (Arc::clone(&exchange), Arc::new(Mutex::new(None)));
+        let (detachable, slot) =
+            (Detachable::new(&call, &self.layer.shape()), Arc::clone(&outcome));
         let future = async move {
             let mut own = None;
             let loaded = exchange.run_here(call, &mut handler, &mut own, outer_refresh).await;
@@ -273,7 +274,7 @@ impl Exchange {
         };
         let write_key = Box::new(move |key: &mut _| for_key.write_key(key));
         let loaded = detachable.run(Some(write_key), Box::pin(future)).await;
-        *own = handled.lock().take();
+        *own = outcome.lock().take();
         loaded
     }
 
