@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use futures_util::future::select_all;
+use futures_util::future::{Either, select_all};
 
 use super::loading::Wait;
 use crate::base::blocking;
@@ -64,7 +64,7 @@ impl Waiter {
         joined
     }
 
-    pub(super) fn has_given_up_on(&self, leader: &Arc<Load>) -> bool {
+    fn has_given_up_on(&self, leader: &Arc<Load>) -> bool {
         self.given_up_on.as_ref().is_some_and(|it| Arc::ptr_eq(it, leader))
     }
 
@@ -105,7 +105,7 @@ impl Waiter {
                 }
                 self.setbacks += PATIENCE / 2;
                 if let Some(parent) = &call.context.load {
-                    parent.inherit_from_failed(&load);
+                    parent.inherit_from(&load);
                 }
                 let fallback =
                     || call.reader(key).fallback(&call.rules, remote_fallback, Counter::FailedWait);
@@ -125,11 +125,20 @@ impl Waiter {
 
 /// Ends when `call` should stop waiting for `leader`.
 pub(super) async fn patience(call: &Call, leader: &Load) {
-    if call.rules.sync {
-        return blocking::sleep(call.rules.max_wait).await;
-    }
     let is_stuck = timeout(leader.driver.activity.stalled(), blocks_on_our_permit(call, leader));
-    timeout(sleep(call.rules.max_wait), is_stuck).await;
+    if call.rules.sync {
+        max_wait(call).await;
+    } else {
+        timeout(max_wait(call), is_stuck).await;
+    }
+}
+
+pub(super) fn max_wait(call: &Call) -> impl Future<Output = ()> + use<> {
+    if call.rules.sync {
+        Either::Left(blocking::sleep(call.rules.max_wait))
+    } else {
+        Either::Right(sleep(call.rules.max_wait))
+    }
 }
 
 /// Ends if `leader` may be waiting for a semaphore whose permit the bodies around `call` hold. They

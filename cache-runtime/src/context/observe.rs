@@ -38,7 +38,7 @@ impl Source {
 }
 
 /// Runs `call`, and tells how the first cached call to begin in it was answered. That is `None` if
-/// it has no cached call, or drops the first one unfinished.
+/// it has no cached call, drops the first one unfinished, or that is a batch of no ids.
 ///
 /// A batch gives the last [`Source`] that applies to any of its ids, so it is a hit if they all are.
 ///

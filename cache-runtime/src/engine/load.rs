@@ -151,10 +151,16 @@ impl Load {
         }
     }
 
-    /// For a nested call that got the failure of another's load.
-    pub(crate) fn inherit_from_failed(&self, failed: &Self) {
-        let versions = failed.notes.lock().versions.as_slice().to_vec();
-        self.inherit(&failed.function, &versions);
+    /// For a nested call that depends on another's load, and may get no entry with its tags.
+    pub(crate) fn inherit_from(&self, other: &Self) {
+        let (versions, are_all) = {
+            let versions = &other.notes.lock().versions;
+            (versions.as_slice().to_vec(), !versions.overflowed())
+        };
+        self.inherit(&other.function, &versions);
+        if !are_all {
+            self.keep_private();
+        }
     }
 
     /// Whether its outcome, be that a value or an error, must not reach those who wait for it.

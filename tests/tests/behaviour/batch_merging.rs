@@ -207,3 +207,54 @@ fn calls_merge_without_a_timer() {
     );
     assert_eq!(table.queries(), [vec![1, 2]]);
 }
+
+#[test]
+fn the_caller_of_a_follower_is_not_stored_without_the_tags_of_the_run() {
+    #[cached_query(ttl = "1m", batch(id in ids, wait = "1s"))]
+    async fn many_tags(ids: &[u64]) -> HashMap<u64, u64> {
+        (0..10_001).for_each(control::add_tag);
+        ids.iter().map(|&id| (id, id)).collect()
+    }
+    #[cached_query(ttl = "1m")]
+    async fn page(id: u64) -> usize {
+        many_tags(&[id]).await.len()
+    }
+    paused(async |_| {
+        assert_eq!(join!(page(1), page(2)), (1, 1));
+        assert_eq!(cache_runtime::peek(page(2)).await, None);
+    });
+}
+
+#[test]
+fn an_unexpected_id_of_a_bypassed_run_keeps_its_cached_caller_from_being_stored() {
+    #[cached_query(ttl = "1m", batch(id in ids), tags = [id], bypass_if = true)]
+    async fn aliased(ids: &[u64]) -> HashMap<u64, u64> {
+        ids.iter().map(|&id| (id + 1, id)).collect()
+    }
+    #[cached_query(ttl = "1m")]
+    async fn page() -> usize {
+        aliased(&[1]).await.len()
+    }
+    paused(async |cache| {
+        assert_eq!(page().await, 1);
+        assert_eq!((cache_runtime::peek(page()).await, cache.stats().total.errors), (None, 1));
+    });
+}
+
+#[test]
+fn one_max_wait_is_for_all_the_loads_that_a_batch_waits_for() {
+    #[cached_query(ttl = "1m", batch(id in ids), max_wait = "10s", skip(seconds))]
+    async fn slow(seconds: f64, ids: &[u64]) -> HashMap<u64, u64> {
+        wait(seconds).await;
+        ids.iter().map(|&id| (id, id)).collect()
+    }
+    paused(async |_| {
+        let (.., (rows, seconds)) = join!(
+            slow(9.0, &[1]),
+            slow(18.0, &[2]),
+            slow(27.0, &[3]),
+            timed(slow(0.0, &[1, 2, 3]))
+        );
+        assert_eq!((rows.len(), seconds), (3, 10));
+    });
+}

@@ -66,6 +66,10 @@ impl Loads {
     /// [`Self::end`] for ids that were merged into `run`. Their stamps are from before it began.
     pub(super) fn end_merged(&mut self, run: &EndedRun) {
         self.loadings().for_each(|loading| loading.count_start(run.began, run.ids));
+        // The body ran inside the leader's callers, and not inside ours.
+        if let Some(parent) = self.0.first().and_then(|(id, _)| id.call.context.load.as_ref()) {
+            parent.inherit_from(&run.load);
+        }
         self.end(run);
     }
 
@@ -87,9 +91,10 @@ impl Loads {
     /// Stores nothing of the run. Its ids lack some tags, so the enclosing loads are not stored either.
     pub(super) fn keep_private(&mut self, cause: Error) {
         self.loadings().for_each(|loading| loading.frame.load.notes.lock().no_store = true);
-        if let Some(loading) = self.loadings().next() {
-            loading.frame.call.context.load.iter().for_each(|parent| parent.keep_private());
-            loading.frame.call.fault(Phase::Write, cause);
+        let Some((Pending { call, .. }, loading)) = self.0.first() else { return };
+        call.context.load.iter().for_each(|parent| parent.keep_private());
+        if loading.is_some() || call.context.load.is_some() {
+            call.fault(Phase::Write, cause);
         }
     }
 

@@ -1,14 +1,16 @@
 //! Looking for each id of a batch, and waiting for those that other calls are loading.
 
+use std::pin::pin;
 use std::sync::Arc;
 
 use ahash::HashMap;
 use futures_util::future::BoxFuture;
 use futures_util::{StreamExt, stream};
 
+use crate::base::clock::timeout;
 use crate::call::loading::Wait;
 use crate::call::search::attempt;
-use crate::call::wait::{Step, Waiter};
+use crate::call::wait::{Step, Waiter, max_wait};
 use crate::call::{Call, Values};
 
 /// The ids whose commands go to the remote store together. More could make the last time out.
@@ -66,16 +68,23 @@ pub(super) fn attempt_all(
 pub(super) async fn wait_for_all(waits: Vec<(Pending, Wait)>) -> Vec<(Pending, Option<Step>)> {
     let (mut steps, mut is_out_of_time) = (Vec::with_capacity(waits.len()), false);
     let mut failed = HashMap::<usize, usize>::default();
+    // The loads run side by side, so one `max_wait` is for them all.
+    let Some(limit) = waits.first().map(|(id, _)| max_wait(&id.call)) else { return steps };
+    let mut limit = pin!(limit);
     for (mut id, wait) in waits {
-        // The loads run side by side, so one `max_wait` is for them all.
-        if is_out_of_time && !wait.waiting.has_ended() {
-            id.waiter.give_up_on(wait.leader);
-            steps.push((id, None));
-            continue;
-        }
         let leader = Arc::clone(&wait.leader);
-        let step = id.waiter.wait(&id.call, wait).await;
-        is_out_of_time |= id.waiter.has_given_up_on(&leader);
+        let waited = if wait.waiting.has_ended() {
+            Some(id.waiter.wait(&id.call, wait).await)
+        } else if is_out_of_time {
+            None
+        } else {
+            timeout(&mut limit, id.waiter.wait(&id.call, wait)).await
+        };
+        if waited.is_none() {
+            is_out_of_time = true;
+            id.waiter.give_up_on(leader);
+        }
+        let step = waited.flatten();
         if let Some(Step::Error(failure)) = &step {
             *failed.entry(Arc::as_ptr(&failure.error).addr()).or_default() += 1;
         }
