@@ -51,6 +51,18 @@ pub async fn timed<T>(future: impl Future<Output = T>) -> (T, u64) {
     (future.await, began.elapsed().as_secs())
 }
 
+/// The output of `future`, and the milliseconds that it took on the paused clock.
+pub async fn timed_in_millis<T>(future: impl Future<Output = T>) -> (T, u128) {
+    let began = tokio::time::Instant::now();
+    (future.await, began.elapsed().as_millis())
+}
+
+/// Polls `future` for this long, and drops it unfinished.
+pub async fn give_up_after(seconds: f64, future: impl Future) {
+    let limit = Duration::from_secs_f64(seconds);
+    assert!(tokio::time::timeout(limit, future).await.is_err(), "it has ended by itself");
+}
+
 /// Polls a real server until `is_so`, up to a deadline.
 pub async fn eventually(what: &str, mut is_so: impl AsyncFnMut() -> bool) {
     let began = std::time::Instant::now();

@@ -186,3 +186,23 @@ fn a_batch_takes_memory_in_proportion_to_its_list() {
         });
     }
 }
+
+#[test]
+fn a_million_keys_that_fail_stay_within_the_bounds_and_evict_nothing() {
+    #[cached_query(ttl = "1h", retry_after = "1h", tags = ["row:{id}"])]
+    async fn row(id: u64) -> Result<u64, String> {
+        if id < 5000 { Ok(id) } else { Err(format!("{id:0200}")) }
+    }
+    let budget = 4 << 20;
+    paused_with(Cache::builder().max_entries(5000).max_bytes(budget), async |cache| {
+        let books = heap::measure(async {
+            for id in 0..1_005_000 {
+                assert_eq!(row(id).await.is_ok(), id < 5000);
+            }
+        });
+        assert!(books.await.peak.cast_unsigned() < budget);
+        row(1_004_999).await.unwrap_err();
+        let total = cache.stats().total;
+        assert_eq!((cache.len(), total.evicted, total.paused), (5000, 0, 1));
+    });
+}

@@ -132,7 +132,8 @@ impl Cache {
     /// Shows `matches` each entry in this process's memory, drops the matches from every tier, and
     /// returns their number.
     ///
-    /// `matches` cannot see what is not in memory yet. So no load that is in flight is stored, and inside a
+    /// `matches` cannot see what is not in memory yet. So no load that is in flight is stored, every
+    /// pause of `retry_after` ends, and inside a
     /// [`transaction`](crate::transaction) all that is loaded before its end is dropped too. Entries
     /// built from a match stay.
     ///
@@ -147,6 +148,7 @@ impl Cache {
         let engine = &self.handle.engine;
         let stamps = engine.epochs.keep_stamps();
         let (began, now) = (engine.epochs.discard_loads(), engine.clock.now());
+        engine.end_pauses();
         let (mut targets, mut dropped, mut panic) = (Vec::new(), 0, None);
         for entry in engine.memory.entries().filter(|entry| entry.meta.holds()) {
             let verdict =

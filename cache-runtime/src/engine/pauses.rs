@@ -42,16 +42,22 @@ impl Engine {
         Some(Answer::new(entry, current_at))
     }
 
+    /// `holds` is asked under the table's lock, so that [`Self::end_pauses`] cannot come between.
     /// Returns what has made way, to be dropped when no lock is held.
     #[must_use]
-    pub(crate) fn begin_pause(&self, key: KeyRef<'_>, entry: Arc<Entry>) -> Displaced<Arc<Entry>> {
+    pub(crate) fn begin_pause(
+        &self,
+        key: KeyRef<'_>,
+        entry: Arc<Entry>,
+        holds: impl FnOnce() -> bool,
+    ) -> Displaced<Arc<Entry>> {
         let Budget { entries, bytes, .. } = self.settings.budget;
         let budget =
             Budget { entries: entries.div_ceil(SHARE), bytes: bytes / SHARE, fallbacks: 0 };
         let table = self.pauses.0.get_or_init(|| Memory::new(budget));
         let (due, cost) = (entry.meta.fresh_until(), std::time::Duration::ZERO);
         let mut displaced = Displaced::default();
-        let insertion = || Some(Insertion { entry, due, cost });
+        let insertion = || holds().then(|| Insertion { entry, due, cost });
         table.replace(key.hash, |it| it.meta.is(key), insertion, &mut displaced);
         displaced
     }
@@ -67,7 +73,7 @@ impl Engine {
         Some(displaced.replaced?.entry)
     }
 
-    pub(super) fn end_pauses(&self) {
+    pub(crate) fn end_pauses(&self) {
         self.pauses.0.get().into_iter().flat_map(Memory::take_all).for_each(|it| self.discard(it));
     }
 

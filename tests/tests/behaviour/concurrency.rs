@@ -79,10 +79,11 @@ fn each_cancelled_leader_hands_over_to_exactly_one_waiter() {
 #[test]
 fn waiters_go_on_after_max_wait_and_the_overtaken_load_does_not_write() {
     paused(async |_| {
-        let db = Db::slow(1);
+        let db = Db::slow(100);
         let mut forgotten = Box::pin(read(db.clone(), 0));
         assert!(poll!(&mut forgotten).is_pending());
         db.write();
+        db.set_delay(secs(1));
         assert_eq!(
             timed(join_all((0..3).map(|_| read(db.clone(), 0)))).await,
             (vec![Ok(1), Ok(1), Ok(1)], 31)

@@ -8,6 +8,7 @@ mod lifetimes;
 mod middleware;
 mod model;
 mod options;
+mod outages;
 mod privacy;
 mod released;
 mod variants;

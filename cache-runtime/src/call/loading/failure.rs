@@ -92,7 +92,8 @@ impl Loading {
         let mut displaced = None;
         let waiters = call.flights(key).leave(key.hash, key, ticket, || {
             let shared = pause.clone().filter(|_| call.rules.ttl.is_some());
-            displaced = shared.map(|pause| call.engine.begin_pause(key.as_ref(), pause));
+            displaced =
+                shared.map(|pause| call.engine.begin_pause(key.as_ref(), pause, || load.holds()));
         });
         if let Some(result) = result {
             waiters.tell(|| (Arc::clone(load), result));

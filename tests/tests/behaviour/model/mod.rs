@@ -9,6 +9,7 @@
 mod batches;
 mod history;
 mod judge;
+mod outages;
 mod world;
 
 use std::collections::HashMap;

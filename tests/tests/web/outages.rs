@@ -1,0 +1,73 @@
+//! `retry_after`, `detach` and `soft_timeout` on the layer.
+
+use std::time::Duration;
+
+use behaviour_tests::{give_up_after, paused, secs, timed, timed_in_millis, wait};
+
+use crate::{Site, layer};
+
+#[test]
+fn a_pause_gives_the_fallback_at_once_and_never_replays_a_response() {
+    paused(async |_| {
+        let site = Site::new(layer().fallback(secs(600)).retry_after(secs(5)), &[]);
+        assert_eq!(site.get("/", &[]).await, "MISS 1");
+        site.db.set_down(true);
+        site.db.set_delay(secs(2));
+        wait(31.0).await;
+        assert_eq!(timed(site.get("/", &[])).await, ("STALE 1".into(), 2));
+        assert_eq!(timed(site.get("/", &[])).await, ("STALE 1".into(), 0));
+        assert_eq!(
+            [site.get("/new", &[]).await, site.get("/new", &[]).await],
+            ["MISS 3", "MISS 4"]
+        );
+        site.db.set_down(false);
+        wait(1.0).await;
+        assert_eq!(site.get("/", &[]).await, "MISS 5");
+    });
+}
+
+#[test]
+fn a_response_is_stored_though_its_client_has_gone() {
+    paused(async |_| {
+        let site = Site::new(layer().detach(), &[]);
+        site.db.set_delay(secs(3));
+        give_up_after(1.0, site.get("/", &[])).await;
+        assert_eq!(timed(site.get("/", &[])).await, ("HIT 1".into(), 2));
+        assert_eq!(site.get("/other", &[]).await, "MISS 2");
+        assert_eq!(
+            site.send("GET /", &[("status", "404"), ("cache-control", "no-cache")], ())
+                .await
+                .status,
+            404
+        );
+    });
+}
+
+#[test]
+fn a_response_whose_key_reads_a_task_local_is_dropped_with_its_client() {
+    tokio::task_local!(static TENANT: u8);
+    paused(async |_| {
+        let site = Site::new(layer().detach().vary(|_| TENANT.try_with(u8::clone).ok()), &[]);
+        site.db.set_delay(secs(3));
+        give_up_after(1.0, TENANT.scope(7, site.get("/", &[]))).await;
+        wait(5.0).await;
+        assert_eq!(TENANT.scope(7, site.get("/", &[])).await, "MISS 2");
+    });
+}
+
+#[test]
+fn a_slow_handler_is_covered_in_time_unless_the_response_forbids_that() {
+    let must_revalidate = &[("cache-control", "max-age=30, must-revalidate")][..];
+    for (fields, page, millis) in [(&[][..], "STALE 1", 100), (must_revalidate, "MISS 2", 5000)] {
+        paused(async |_| {
+            let layer = layer().fallback(secs(600)).soft_timeout(Duration::from_millis(100));
+            let site = Site::new(layer, fields);
+            site.get("/", &[]).await;
+            site.db.set_delay(secs(5));
+            wait(31.0).await;
+            assert_eq!(timed_in_millis(site.get("/", &[])).await, (page.into(), millis));
+            wait(5.0).await;
+            assert_eq!(site.get("/", &[]).await, "HIT 2");
+        });
+    }
+}
