@@ -3,12 +3,14 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::Duration;
 
 use sqlx::AnyPool;
 use sqlx::any::AnyPoolOptions;
 
 pub const USERS: usize = 50;
 pub const PRODUCTS: usize = 20;
+pub const SLOW: Duration = Duration::from_secs(1);
 
 /// The tables have a prefix and are only ever created, so a database that is in use loses nothing.
 const SEED: &str = "
@@ -33,6 +35,7 @@ pub struct Db {
     statements: Arc<AtomicU64>,
     saved: Arc<AtomicU64>,
     is_down: Arc<AtomicBool>,
+    is_slow: Arc<AtomicBool>,
 }
 
 impl Db {
@@ -45,6 +48,7 @@ impl Db {
             statements: Arc::default(),
             saved: Arc::default(),
             is_down: Arc::default(),
+            is_slow: Arc::default(),
         })
     }
 
@@ -58,7 +62,10 @@ impl Db {
     }
 
     /// The pool, for one statement in the place of one for each of `ids`.
-    pub fn pool_for(&self, ids: usize) -> sqlx::Result<&AnyPool> {
+    pub async fn pool_for(&self, ids: usize) -> sqlx::Result<&AnyPool> {
+        if self.is_slow.load(Relaxed) {
+            tokio::time::sleep(SLOW).await;
+        }
         self.pool().inspect(|_| _ = self.saved.fetch_add(ids.saturating_sub(1) as u64, Relaxed))
     }
 
@@ -68,6 +75,11 @@ impl Db {
 
     pub fn statements(&self) -> u64 {
         self.statements.load(Relaxed)
+    }
+
+    /// Makes each statement for a list of ids take [`SLOW`].
+    pub fn set_slow(&self, is_slow: bool) {
+        self.is_slow.store(is_slow, Relaxed);
     }
 
     /// Stands in for an outage.

@@ -62,7 +62,8 @@ async fn main() -> Result<()> {
 
 async fn serve(db: &Db, cache: &Cache) -> Result<()> {
     let metrics = PrometheusBuilder::new().install_recorder()?;
-    let app = routes::router(db, cache).route("/metrics", get(async move || metrics.render()));
+    let app = routes::router(db, cache, routes::SOFT_TIMEOUT)
+        .route("/metrics", get(async move || metrics.render()));
     let port: u16 =
         env::var("PORT").map_or(Ok(3000), |port| port.parse()).context("PORT is not a port")?;
     let listener = TcpListener::bind(("127.0.0.1", port))

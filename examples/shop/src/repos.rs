@@ -1,5 +1,7 @@
 //! The repositories. All that the cache asks of them is the attributes.
 
+use std::time::Duration;
+
 use cache_runtime::{cache_invalidate, cache_proxy, cached_query};
 use serde::{Deserialize, Serialize};
 use sqlx::query::QueryAs;
@@ -40,13 +42,19 @@ impl UserRepo {
     }
 }
 
+/// With its `soft_timeout`, which the tour also switches off.
 #[derive(Clone)]
-pub struct ShopRepo(pub Db);
+pub struct ShopRepo(pub Db, pub Duration);
 
 #[cache_proxy(ttl = "1m", fallback = "10m", remote)]
 impl ShopRepo {
     /// Short-lived, so that the tour need not wait long to see the fallback.
-    #[cached_query(ttl = "1s", batch(id in ids, by = |product| product.id), tags = ["product:{id}"])]
+    #[cached_query(
+        ttl = "1s",
+        soft_timeout = self.1,
+        batch(id in ids, by = |product| product.id),
+        tags = ["product:{id}"]
+    )]
     pub async fn products(&self, ids: &[i64]) -> sqlx::Result<Vec<Product>> {
         // PostgreSQL alone would take `id = ANY($1)`.
         let places: Vec<_> = (1..=ids.len()).map(|place| format!("${place}")).collect();
@@ -55,7 +63,7 @@ impl ShopRepo {
             places.join(", ")
         );
         let query = ids.iter().fold(sqlx::query_as(AssertSqlSafe(sql)), QueryAs::bind);
-        query.fetch_all(self.0.pool_for(ids.len())?).await
+        query.fetch_all(self.0.pool_for(ids.len()).await?).await
     }
 
     #[cached_query(tags = ["orders:{user_id}"])]

@@ -23,7 +23,9 @@ struct Shop {
 
 type Reply<T> = Result<T, StatusCode>;
 
-pub fn router(db: &Db, cache: &Cache) -> Router {
+pub const SOFT_TIMEOUT: Duration = Duration::from_millis(100);
+
+pub fn router(db: &Db, cache: &Cache, soft_timeout: Duration) -> Router {
     let whole_responses = ResponseCacheLayer::new(Duration::from_secs(30)).prefix("pages");
     Router::new()
         .route("/users/{email}", get(profile))
@@ -31,7 +33,7 @@ pub fn router(db: &Db, cache: &Cache) -> Router {
         .route("/bestsellers", get(bestsellers).layer(whole_responses))
         .route("/orders", post(order))
         .layer(RequestScopeLayer::new().cache(cache.clone()))
-        .with_state(Shop { users: UserRepo(db.clone()), shop: ShopRepo(db.clone()) })
+        .with_state(Shop { users: UserRepo(db.clone()), shop: ShopRepo(db.clone(), soft_timeout) })
 }
 
 fn unavailable(_: sqlx::Error) -> StatusCode {

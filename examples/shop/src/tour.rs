@@ -1,5 +1,5 @@
-//! The shop as its own customer: the same requests without the cache and with it, a write, and an
-//! outage.
+//! The shop as its own customer: the same requests without the cache and with it, a write, an
+//! outage, and a slow database.
 
 use std::time::{Duration, Instant};
 
@@ -10,8 +10,8 @@ use reqwest::{Client, StatusCode};
 use serde_json::{Value, json};
 use tokio::net::TcpListener;
 
-use crate::db::{Db, PRODUCTS, USERS};
-use crate::routes::router;
+use crate::db::{Db, PRODUCTS, SLOW, USERS};
+use crate::routes::{SOFT_TIMEOUT, router};
 
 const REQUESTS: usize = 1000;
 const AT_ONCE: usize = 32;
@@ -28,10 +28,10 @@ struct Page {
 }
 
 impl Site {
-    async fn start(db: &Db, cache: &Cache) -> Result<Self> {
+    async fn start(db: &Db, cache: &Cache, soft_timeout: Duration) -> Result<Self> {
         let listener = TcpListener::bind("127.0.0.1:0").await?;
         let url = format!("http://{}", listener.local_addr()?);
-        tokio::spawn(axum::serve(listener, router(db, cache)).into_future());
+        tokio::spawn(axum::serve(listener, router(db, cache, soft_timeout)).into_future());
         Ok(Self { url, client: Client::builder().no_proxy().build()? })
     }
 
@@ -76,8 +76,8 @@ pub async fn run(db: &Db, cache: &Cache) -> Result<()> {
     if let Err(error) = cache.clear().await {
         println!("Going on with memory alone: {error}\n");
     }
-    let (plain, cached) =
-        (Site::start(db, &Cache::disabled()).await?, Site::start(db, cache).await?);
+    let plain = Site::start(db, &Cache::disabled(), SOFT_TIMEOUT).await?;
+    let cached = Site::start(db, cache, SOFT_TIMEOUT).await?;
     println!(
         "{:<10}{:>9}{:>16}{:>18}{:>11}{:>11}",
         "cache", "requests", "SQL statements", "saved by batches", "median", "99th"
@@ -90,6 +90,7 @@ pub async fn run(db: &Db, cache: &Cache) -> Result<()> {
 
     write(&cached).await?;
     outage(db, &plain, &cached).await?;
+    slow_database(db, &Site::start(db, cache, Duration::ZERO).await?, &cached).await?;
     println!("{}", cache.stats());
     Ok(())
 }
@@ -132,5 +133,27 @@ async fn outage(db: &Db, plain: &Site, cached: &Site) -> Result<()> {
         without.status.is_server_error() && with.json == before.json,
         "the outage was not covered"
     );
+    Ok(())
+}
+
+async fn slow_database(db: &Db, patient: &Site, cached: &Site) -> Result<()> {
+    let cases = [
+        ("no soft_timeout", patient, "/products/4"),
+        ("soft_timeout = \"100ms\"", cached, "/products/5"),
+    ];
+    let mut before = Vec::new();
+    for (_, site, path) in cases {
+        before.push(site.get(path).await?.json);
+    }
+    db.set_slow(true);
+    tokio::time::sleep(Duration::from_millis(1100)).await;
+    println!("The database takes {SLOW:?}, and the entry for a product has expired:");
+    for ((title, site, path), before) in cases.into_iter().zip(before) {
+        let began = Instant::now();
+        ensure!(site.get(path).await?.json == before, "{path} has changed");
+        println!("  {title:<24}{:>5} ms", began.elapsed().as_millis());
+    }
+    println!();
+    db.set_slow(false);
     Ok(())
 }

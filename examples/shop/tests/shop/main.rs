@@ -30,6 +30,7 @@ fn tour(command: &mut Command) {
     };
     assert!(cell("enabled", 2) * 3 < cell("disabled", 2), "{text}");
     assert_eq!(cell("disabled", 3), 1400, "two for each page with three products: {text}");
+    assert!(text.contains("timed_out"), "no call was answered by `soft_timeout`: {text}");
 }
 
 #[test]
