@@ -96,9 +96,6 @@ impl Frame {
     /// Ends the load, and gives its permit back.
     #[inline]
     pub(super) fn end(&self) {
-        if self.call.may_differ_from_key() {
-            self.load.notes.lock().no_store = true;
-        }
         self.load.end();
         if self.call.limit.is_some() {
             let permit = self.load.notes.lock().permit.take();

@@ -379,7 +379,8 @@ impl Call {
     /// task-locals than the key did, and no inputs are left with which to check.
     #[inline]
     fn may_differ_from_key(&self) -> bool {
-        self.moves.is_some_and(|moves| moves != self.context.moves())
+        // A call that has moved itself has checked its key since.
+        self.moves.is_some_and(|moves| moves != self.context.moves() && !self.driver.has_moved())
     }
 
     /// Only the response layer asks for it.

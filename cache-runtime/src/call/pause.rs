@@ -64,13 +64,16 @@ pub(super) fn find(call: &Call, key: &OwnedKey) -> Option<Arc<Entry>> {
     (holds && engine.is_fresh(&pause.entry.meta)).then_some(pause.entry)
 }
 
-/// What a paused call gets. Another process may have had more luck, so the store is asked first.
+/// What a paused call gets. Without a fallback in memory, it asks the store before it gives up.
 pub(super) async fn answer(
     call: &Arc<Call>,
     key: &OwnedKey,
     values: &dyn Values,
     may_be_stale: bool,
 ) -> Option<Step> {
+    if call.reader(key).fallback(&call.rules, None, Counter::FailedWait).is_some() {
+        return replay(call, key, None);
+    }
     match look_in_store(call, key, values, may_be_stale).await {
         Ok(found) => Some(Step::Answer(found)),
         Err(remote_fallback) => replay(call, key, remote_fallback),

@@ -111,7 +111,7 @@ impl Context {
 
     /// How many of the enclosing loads have moved to a task of their own.
     pub(crate) fn moves(&self) -> usize {
-        self.load.iter().flat_map(|it| it.chain()).filter(|it| it.driver.has_moved()).count()
+        self.load.iter().flat_map(|it| it.ancestry()).filter(|it| it.driver.has_moved()).count()
     }
 
     /// Whether this process has ever had a request scope.

@@ -115,8 +115,12 @@ impl Load {
 
     /// This load and those around it, as far as they are still running.
     pub(crate) fn chain(&self) -> impl Iterator<Item = &Self> {
+        self.ancestry().filter(|load| !load.has_ended())
+    }
+
+    /// The same with those that have ended since.
+    pub(crate) fn ancestry(&self) -> impl Iterator<Item = &Self> {
         std::iter::successors(Some(self), |load| load.parent.as_deref())
-            .filter(|load| !load.has_ended())
     }
 
     /// Whether it, or a load around it, has moved away from the scope at this address.

@@ -19,7 +19,7 @@ const SHARE: usize = 4;
 
 /// The value of such an entry.
 pub(crate) struct Pause {
-    /// Whether a fallback may answer. None does for a body that has panicked.
+    /// Whether a fallback may answer. None does after a refresh that has panicked.
     pub(crate) is_coverable: bool,
     pub(crate) error: Option<Failure>,
 }

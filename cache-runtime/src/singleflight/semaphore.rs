@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
-use std::task::{Poll, Waker};
+use std::task::{Context, Poll, Waker};
 
 use futures_util::future::{select, select_all};
 use tokio::runtime::Handle;
@@ -92,14 +92,17 @@ impl Semaphore {
     pub(super) async fn acquire(self: &Arc<Self>, activity: &Arc<Activity>) -> Claim {
         let claim = self.claim(&mut self.state.lock());
         let number = claim.number;
-        let mut granted = pin!(poll_fn(|task| self.poll_claim(number, activity, task.waker())));
-        if timeout(sleep(FIRST_LOOK), &mut granted).await.is_none() {
-            if let Ok(runtime) = Handle::try_current()
-                && let Some(on_duty) = self.watchdog.take()
-            {
-                runtime.spawn(Arc::clone(self).watch(on_duty));
-            }
-            granted.await;
+        let poll = |task: &mut Context<'_>| self.poll_claim(number, activity, task.waker());
+        if timeout(sleep(FIRST_LOOK), poll_fn(poll)).await.is_none() {
+            // At each poll, since one that queues again may find that the watchdog has left.
+            poll_fn(|task| {
+                let polled = poll(task);
+                if polled.is_pending() {
+                    self.start_watching();
+                }
+                polled
+            })
+            .await;
         }
         claim
     }
@@ -116,6 +119,14 @@ impl Semaphore {
         drop(state);
         wake(granted);
         Poll::Pending
+    }
+
+    fn start_watching(self: &Arc<Self>) {
+        if let Ok(runtime) = Handle::try_current()
+            && let Some(on_duty) = self.watchdog.take()
+        {
+            runtime.spawn(Arc::clone(self).watch(on_duty));
+        }
     }
 
     /// Runs until the queue is empty.

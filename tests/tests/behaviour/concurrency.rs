@@ -79,7 +79,7 @@ fn each_cancelled_leader_hands_over_to_exactly_one_waiter() {
 #[test]
 fn waiters_go_on_after_max_wait_and_the_overtaken_load_does_not_write() {
     paused(async |_| {
-        let db = Db::slow(100);
+        let db = Db::slow(50);
         let mut forgotten = Box::pin(read(db.clone(), 0));
         assert!(poll!(&mut forgotten).is_pending());
         db.write();

@@ -206,3 +206,72 @@ fn a_query_takes_the_option_and_reports_it_without_a_fallback() {
         assert_eq!((millis, cache.stats().total.errors), (4900, 1));
     });
 }
+
+#[test]
+fn a_nested_load_with_a_computed_key_keeps_its_fallback_and_its_pause_when_the_outer_one_moves() {
+    #[cached_query(ttl = "10s", fallback = "1h", retry_after = "1m", key = name.to_lowercase())]
+    async fn inner(db: &Db, name: &str) -> Result<u64, Down> {
+        db.try_read().await
+    }
+    #[cached_query(ttl = "1s", fallback = "1h", soft_timeout = "100ms", skip(db))]
+    async fn outer(db: Db) -> Result<u64, Down> {
+        inner(&db, "Ada").await
+    }
+    paused(async |_| {
+        let db = Db::slow(5);
+        outer(db.clone()).await.unwrap();
+        db.write();
+        for is_down in [false, true] {
+            db.set_down(is_down);
+            wait(11.0).await;
+            outer(db.clone()).await.unwrap();
+        }
+        wait(11.0).await;
+        assert_eq!((timed_in_millis(inner(&db, "ada")).await, db.reads()), ((Ok(0), 0), 3));
+    });
+}
+
+#[test]
+fn a_nested_load_that_has_moved_by_itself_is_stored_after_the_outer_one_has_ended() {
+    #[cached_query(ttl = "10s", fallback = "1h", soft_timeout = "200ms", key = name.to_lowercase())]
+    async fn inner(db: Db, name: &str) -> Result<u64, Down> {
+        db.try_read().await
+    }
+    #[cached_query(ttl = "1s", fallback = "1h", soft_timeout = "100ms", skip(db))]
+    async fn outer(db: Db) -> Result<u64, Down> {
+        inner(db, "Ada").await
+    }
+    paused(async |_| {
+        let db = Db::slow(5);
+        outer(db.clone()).await.unwrap();
+        db.write();
+        wait(11.0).await;
+        assert_eq!(outer(db.clone()).await, Ok(0));
+        wait(6.0).await;
+        assert_eq!(peek(inner(db, "ada")).await, Some(Ok(1)));
+    });
+}
+
+#[test]
+fn a_panic_after_the_move_pauses_the_key() {
+    #[cached_query(
+        ttl = "1s",
+        fallback = "1h",
+        soft_timeout = "100ms",
+        retry_after = "1m",
+        skip(db)
+    )]
+    async fn panicking(db: Db) -> Result<u64, Down> {
+        db.try_read().await
+    }
+    paused(async |_| {
+        let db = Db::slow(1);
+        panicking(db.clone()).await.unwrap();
+        db.set_panics(true);
+        for _ in 0..5 {
+            wait(2.0).await;
+            assert_eq!(panicking(db.clone()).await, Ok(0));
+        }
+        assert_eq!(db.reads(), 2);
+    });
+}

@@ -166,3 +166,22 @@ fn a_stalled_batch_holds_up_neither_its_ids_nor_the_calls_that_would_merge_with_
         });
     }
 }
+
+#[test]
+fn a_call_that_queues_again_is_not_left_behind_another_that_stalls() {
+    #[cached_query(ttl = "1h", concurrency = 1, skip(db))]
+    async fn alone(db: Db, id: u64) -> u64 {
+        db.read().await + id
+    }
+    paused(async |_| {
+        let db = Db::slow(5);
+        let first = spawn(alone(db.clone(), 1));
+        wait(1.0).await;
+        let (mut resumes, mut stalls) =
+            (Box::pin(alone(db.clone(), 2)), Box::pin(alone(db.clone(), 3)));
+        behaviour_tests::give_up_after(1.0, &mut resumes).await;
+        behaviour_tests::give_up_after(6.0, &mut stalls).await;
+        assert_eq!((first.await.unwrap(), db.reads()), (1, 2));
+        assert!(timed_in_millis(resumes).await.1 < 10_000);
+    });
+}

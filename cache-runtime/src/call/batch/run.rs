@@ -341,7 +341,8 @@ where
         let is_kept = |value: &Option<V>| self.shape.values.keeps(value).unwrap_or(false);
         let sorted = rows.map(|rows| self.layout.sort(rows, &positions));
         let shared = sorted.filter(|it| {
-            it.strays.is_none() && !run.load.is_private() && it.values[own..].iter().all(is_kept)
+            let is_private = run.load.is_private() || frame.call.may_differ_from_key();
+            it.strays.is_none() && !is_private && it.values[own..].iter().all(is_kept)
         });
         let Some(Sorted { mut values, .. }) = shared else {
             return send_away(replies);

@@ -33,6 +33,7 @@ impl Loading {
             remote_load.waive_lease();
         }
         let remote_fallback = self.remote_fallback.take().filter(|_| coverable);
+        let error = error.filter(|_| !call.may_differ_from_key());
         let is_private = self.frame.load.is_private();
         let pause =
             (coverable && !is_private).then(|| Pause { is_coverable: true, error: error.clone() });
@@ -80,7 +81,7 @@ impl Loading {
 
     /// Gives the ticket back without a value. No `result` sends the waiters back to try again.
     #[inline]
-    fn leave(&mut self, result: Option<LoadResult>, pause: Option<Pause>) {
+    pub(super) fn leave(&mut self, result: Option<LoadResult>, pause: Option<Pause>) {
         let Frame { call, load, .. } = &self.frame;
         let Some((key, ticket)) = call.key.as_ref().zip(self.ticket.take()) else { return };
         let pause =
@@ -106,7 +107,10 @@ impl Drop for Loading {
     fn drop(&mut self) {
         let panicked = self.ticket.is_some() && std::thread::panicking();
         self.end_body(panicked);
-        self.leave(panicked.then_some(LoadResult::Panicked), None);
+        // Once a load has moved, its callers have the fallback and nobody sees the panic.
+        let pauses = panicked && self.frame.call.driver.has_moved();
+        let pause = pauses.then_some(Pause { is_coverable: true, error: None });
+        self.leave(panicked.then_some(LoadResult::Panicked), pause);
         let detach = self.frame.call.driver.detach.as_ref();
         if let Some(detach) = detach.filter(|_| self.purpose == Purpose::Call) {
             detach.end_load();

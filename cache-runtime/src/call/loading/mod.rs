@@ -255,6 +255,15 @@ impl Loading {
     ) -> Result<(), Error> {
         let ended = self.end_body(false).unwrap_or_else(Instant::now);
         self.end_pause();
+        if self.frame.call.may_differ_from_key() {
+            if self.frame.load.refresh == 0 {
+                // It says nothing about the key, so the old value stays and a waiter takes over.
+                self.leave(None, None);
+                self.frame.call.end_as(Counter::Miss);
+                return Ok(());
+            }
+            self.frame.load.notes.lock().no_store = true;
+        }
         let now = self.frame.call.engine.clock.at(ended);
         let terms = Terms::of(&self.frame, values, value, now);
         let limit = self.frame.call.engine.entry_limit();
