@@ -43,7 +43,12 @@ fn simulate(options: Options, fails_after: Duration) -> String {
             join_all(callers).await.into_iter().map(Result::unwrap).unzip();
         waits.sort_unstable();
         let gave_up = gave_up.into_iter().filter(|&it| it).count();
-        cells = format!("{} | {} ms | {} ms | {gave_up}", db.reads() - 1, waits[300], waits[594]);
+        // Where every leader gives up, the number depends on which waiter happens to take over.
+        let bodies = match db.reads() - 1 {
+            30.. if gave_up == 600 => "30 or more".into(),
+            bodies => bodies.to_string(),
+        };
+        cells = format!("{bodies} | {} ms | {} ms | {gave_up}", waits[300], waits[594]);
     });
     cells
 }
