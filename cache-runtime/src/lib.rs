@@ -43,7 +43,9 @@
 //!    plus the larger of `swr` and `fallback`, counted from the end of its load. The ages of nested
 //!    calls add up.
 //! 3. **Invalidation is final.** Once it has returned, no call that starts in this process gets a
-//!    value that it covers and whose load began before it.
+//!    value that it covers and whose load began before it, even if Redis fails over or restarts from
+//!    a snapshot. Other processes follow when it reaches them. They may keep the old value until its
+//!    lifetime ends if this process exits first, or has exited when Redis loses the invalidation.
 //! 4. **The cache never breaks a call.** If a key, codec, store or callback fails or panics, the
 //!    call runs as if uncached, and the fault is reported as an [`Event`]. The one exception is
 //!    `CACHE_AUDIT=panic`, which is for tests.

@@ -86,6 +86,22 @@ pub enum Error {
     /// The remote store, or a body in the background, took too long.
     #[error("{0} timed out")]
     Timeout(&'static str),
+    /// A step of [`Cache::check`](crate::Cache::check) failed.
+    #[error("the check could not {step}: {cause}")]
+    #[non_exhaustive]
+    Check {
+        /// What it tried, such as "write a key" or "hear a message".
+        step: &'static str,
+        /// What went wrong.
+        cause: Box<Error>,
+    },
+}
+
+#[cfg(feature = "remote")]
+impl Error {
+    pub(crate) fn store(cause: impl Into<Box<dyn std::error::Error + Send + Sync>>) -> Self {
+        Self::Store(cause.into().into())
+    }
 }
 
 /// What is wrong with a key. The call runs uncached.

@@ -83,6 +83,19 @@ impl Cache {
         )
     }
 
+    /// A check for start-up: writes to the remote store, reads that back, and hears a message from it.
+    /// A cache without one passes.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Check`], which names the step that failed and has the cause.
+    pub async fn check(&self) -> Result<(), Error> {
+        match &self.handle.engine.tier {
+            Some(tier) => tier.check().await,
+            None => Ok(()),
+        }
+    }
+
     /// The number of entries in memory. One that has expired, or was invalidated by a tag or a
     /// prefix, counts until the sweep has freed it.
     pub fn len(&self) -> usize {

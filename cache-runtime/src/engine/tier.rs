@@ -56,6 +56,9 @@ pub(crate) trait Tier: Send + Sync {
     /// with these tags may be covered by one that this process cannot have been told of.
     fn may_be_invalidated(&self, versions: Vec<TagVersion>) -> BoxFuture<'_, bool>;
 
+    /// Really writes, reads and hears a message.
+    fn check(&self) -> BoxFuture<'_, Result<(), Error>>;
+
     /// Starts sending the invalidations that were queued where there is no runtime.
     fn resume(&self);
 

@@ -2,13 +2,15 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::time::Duration;
+
+use futures_util::future::join_all;
 
 use super::breaker::{Breaker, backoff};
 use super::message::Message;
 use super::names::Keys;
-use super::operation::{Operation, bounded, operation};
+use super::operation::{Fault, Operation, bounded, operation};
 use super::outbox::{Notice, Outbox};
 use super::{Store, StoreError, StoreSettings, names};
 use crate::base::clock::sleep;
@@ -32,7 +34,10 @@ pub(super) struct Client<S> {
     pub(super) node: u64,
     /// Set once a subscription has been made.
     pub(super) has_broadcast: AtomicBool,
+    /// Those of the store for which the outbox has been told.
+    restarts: AtomicU64,
     batch_size: AtomicUsize,
+    /// Not used for a store that has its own.
     breaker: Breaker,
     retry_task: TaskSlot,
 }
@@ -41,13 +46,14 @@ impl<S: Store> Client<S> {
     pub(super) fn new(store: S, services: Services) -> Self {
         let (settings, node) = (store.settings(), names::unique());
         Self {
+            outbox: Outbox::new(store.native().is_some()),
             store,
             settings,
             all: services.epochs.version(Tag::all()),
             services,
-            outbox: Outbox::default(),
             node,
             has_broadcast: AtomicBool::new(false),
+            restarts: AtomicU64::new(0),
             batch_size: AtomicUsize::new(MAX_BATCH),
             breaker: Breaker::default(),
             retry_task: TaskSlot::default(),
@@ -61,8 +67,16 @@ impl<S: Store> Client<S> {
         phase: Phase,
         operation: Operation<'_, T>,
     ) -> Result<T, Error> {
-        self.check_breaker()?;
-        self.attempt(operation).await.inspect_err(|cause| self.report(function, phase, cause))
+        let attempt = async {
+            self.check_breaker().map_err(Fault::known)?;
+            self.attempt(operation).await
+        };
+        attempt.await.map_err(|Fault { cause, is_known }| {
+            if !is_known {
+                self.report(function, phase, &cause);
+            }
+            cause
+        })
     }
 
     #[inline]
@@ -72,8 +86,39 @@ impl<S: Store> Client<S> {
         opened_by.map_or(Ok(()), Err).inspect_err(|_| self.start_retrying())
     }
 
-    async fn attempt<T>(&self, operation: Operation<'_, T>) -> Result<T, Error> {
-        bounded(self.settings.timeout, operation).await.inspect(|_| self.breaker.note_success())
+    async fn attempt<T>(self: &Arc<Self>, operation: Operation<'_, T>) -> Result<T, Fault> {
+        self.within(self.settings.timeout, operation).await.inspect(|_| self.breaker.note_success())
+    }
+
+    /// Runs `operation` whatever the breaker says, for at most `limit` unless the store has its own.
+    pub(super) async fn within<T>(
+        self: &Arc<Self>,
+        limit: Duration,
+        operation: Operation<'_, T>,
+    ) -> Result<T, Fault> {
+        let Some(native) = self.store.native() else { return bounded(limit, operation).await };
+        let result = operation.await;
+        self.restarts();
+        if let Some(warning) = native.take_warning() {
+            self.services.recorder.fault(None, Phase::Write, warning);
+        }
+        result
+    }
+
+    pub(super) fn is_native(&self) -> bool {
+        self.store.native().is_some()
+    }
+
+    /// How often the store may have lost writes. The outbox makes up for all of these times.
+    #[inline]
+    pub(super) fn restarts(self: &Arc<Self>) -> u64 {
+        let restarts = self.store.native().map_or(0, super::native::Native::restarts);
+        if self.restarts.load(SeqCst) < restarts {
+            self.outbox.repeat_after(restarts);
+            self.restarts.fetch_max(restarts, SeqCst);
+            self.start_retrying();
+        }
+        restarts
     }
 
     pub(super) fn report(
@@ -82,7 +127,10 @@ impl<S: Store> Client<S> {
         phase: Phase,
         cause: &Error,
     ) {
-        self.breaker.note_failure(cause);
+        // A store that refuses writes, as for want of memory, is still good for the rest.
+        if !self.is_native() && (phase != Phase::Write || matches!(cause, Error::Timeout(_))) {
+            self.breaker.note_failure(cause);
+        }
         self.services.recorder.fault(function, phase, cause.clone());
         self.start_retrying();
     }
@@ -127,29 +175,70 @@ impl<S: Store> Client<S> {
                 client.outbox.note_failure();
                 client.services.recorder.fault(None, Phase::Invalidate, cause.clone());
             })?;
-            client.send(notices).await
+            let sent = client.send(notices).await;
+            if sent.is_err() && client.is_sharded() {
+                client.announce_unsent(notices).await;
+            }
+            sent
         })
+    }
+
+    pub(super) fn is_sharded(&self) -> bool {
+        self.store.native().is_some_and(|native| native.is_sharded)
     }
 
     /// Sends notices, also while the breaker is open.
     pub(super) async fn send(self: &Arc<Self>, mut notices: &[Notice]) -> Result<(), Error> {
-        while !notices.is_empty() {
+        let mut result = Ok(());
+        while !notices.is_empty() && (result.is_ok() || self.is_sharded()) {
             let size = self.batch_size.load(SeqCst);
             let (batch, rest) = notices.split_at(size.min(notices.len()));
-            if let Err(cause) = self.attempt(operation!(self.send_batch(batch))).await {
-                // A batch that is too large for a slow store would otherwise never get through.
-                if matches!(cause, Error::Timeout(_)) {
-                    self.batch_size.store(batch.len().div_ceil(4), SeqCst);
-                }
-                self.outbox.note_failure();
-                self.report(None, Phase::Invalidate, &cause);
-                return Err(cause);
-            }
-            self.batch_size.store((size + size.div_ceil(4)).min(MAX_BATCH), SeqCst);
-            self.outbox.note_sent(batch);
-            notices = rest;
+            let sent = self.send_by_node(batch).await;
+            // A batch that is too large for a slow store would otherwise never get through.
+            let size = match sent {
+                Err(Error::Timeout(_)) if !self.is_native() => batch.len().div_ceil(4),
+                Err(_) => size,
+                Ok(()) => (size + size.div_ceil(4)).min(MAX_BATCH),
+            };
+            self.batch_size.store(size, SeqCst);
+            (result, notices) = (result.and(sent), rest);
         }
+        result.inspect_err(|cause| {
+            self.outbox.note_failure();
+            self.report(None, Phase::Invalidate, cause);
+        })
+    }
+
+    /// Each call may be on a node of its own, whose failure must not hold the others back.
+    async fn send_by_node(self: &Arc<Self>, batch: &[Notice]) -> Result<(), Error> {
+        if !self.is_sharded() {
+            return self.send_together(batch).await;
+        }
+        let (calls, shared): (Vec<_>, Vec<_>) =
+            batch.iter().cloned().partition(|it| it.tag.kind == TagKind::Call && it.deletes());
+        let mut parts = Vec::new();
+        for part in calls.chunks(1).chain(shared.chunks(MAX_BATCH)) {
+            parts.push(self.send_together(part));
+        }
+        join_all(parts).await.into_iter().collect()
+    }
+
+    async fn send_together(self: &Arc<Self>, batch: &[Notice]) -> Result<(), Error> {
+        self.attempt(operation!(self.send_batch(batch))).await.map_err(|fault| fault.cause)?;
+        self.outbox.note_sent(batch);
         Ok(())
+    }
+
+    /// Other processes can drop their copies of a call even while its node is down.
+    async fn announce_unsent(self: &Arc<Self>, notices: &[Notice]) {
+        let is_unsent = |it: &&Notice| {
+            let is_for_both = it.tag.kind == TagKind::Call && it.recipients == Recipients::Both;
+            is_for_both && self.outbox.covers([&it.tag].into_iter())
+        };
+        let messages: Vec<_> = notices.iter().filter(is_unsent).map(Notice::announcement).collect();
+        for batch in messages.chunks(MAX_BATCH) {
+            let _retried = self.send_together(batch).await;
+        }
     }
 
     async fn send_batch(&self, batch: &[Notice]) -> Result<(), StoreError> {
@@ -206,6 +295,7 @@ impl<S: Store> Client<S> {
             let result = if notices.is_empty() {
                 self.attempt(operation!(self.probe()))
                     .await
+                    .map_err(|fault| fault.cause)
                     .inspect_err(|cause| self.report(None, Phase::Read, cause))
             } else {
                 self.send(&notices).await

@@ -1,4 +1,4 @@
-//! The bytes of an entry in a store. `docs/remote.md` gives the format.
+//! The bytes of an entry in a store. `docs/format.md` gives the format.
 
 use std::num::NonZeroU64;
 use std::time::Duration;

@@ -3,10 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use tokio::sync::oneshot;
 
 use super::client::Client;
-use super::operation::{bounded, operation};
+use super::operation::operation;
 use super::{Store, names};
 use crate::base::clock::{sleep, timeout};
 use crate::base::error::Error;
@@ -26,26 +27,36 @@ impl Lease {
     /// `None` if another has it. After `max_wait` it lapses, so a hung load holds nobody up.
     pub(super) async fn try_take<S: Store>(
         client: &Arc<Client<S>>,
-        function: &FunctionStats,
-        key: String,
+        function: &Arc<FunctionStats>,
+        key: &str,
         lifetime: Duration,
         max_wait: Duration,
     ) -> Result<Option<Self>, Error> {
-        let owner = names::unique().to_le_bytes();
-        let take = async { client.store.try_lease(&key, &owner, lifetime).await };
-        if !client.run(Some(function), Phase::Read, operation!(take)).await? {
-            return Ok(None);
-        }
-        let (alive, dropped) = oneshot::channel();
-        let holder = Arc::clone(client);
+        let (owner, key) = (names::unique().to_le_bytes(), Arc::<str>::from(key));
+        let (holder, function, asked) =
+            (Arc::clone(client), Arc::clone(function), Arc::clone(&key));
+        let taking = async move {
+            let take = async { holder.store.try_lease(&asked, &owner, lifetime).await };
+            holder.run(Some(&function), Phase::Write, operation!(take)).await
+        };
+        // The task sees the request through, and gives the lease back, if the caller goes meanwhile.
+        // It is sent from here, so that it comes before whatever the caller sends next.
+        let taking = taking.boxed().shared();
+        drop(taking.clone().now_or_never());
+        let ((alive, dropped), holder, taken) =
+            (oneshot::channel(), Arc::clone(client), taking.clone());
         // Failures are not reported here: the load's own write meets the same ones.
         client.services.tasks.spawn(async move {
+            // A request that has timed out may still arrive.
+            if !taken.await.unwrap_or_else(|cause| matches!(cause, Error::Timeout(_))) {
+                return;
+            }
             let (store, limit) = (&holder.store, holder.settings.timeout);
             let renew = async {
                 loop {
                     sleep(lifetime / 3).await;
                     let again = async { store.try_lease(&key, &owner, lifetime).await };
-                    drop(bounded(limit, operation!(again)).await);
+                    drop(holder.within(limit, operation!(again)).await);
                 }
             };
             let is_waived = matches!(
@@ -59,9 +70,9 @@ impl Lease {
                     store.release_lease(&key, &owner).await
                 }
             };
-            drop(bounded(limit, operation!(end)).await);
+            drop(holder.within(limit, operation!(end)).await);
         });
-        Ok(Some(Self { alive }))
+        Ok(taking.await?.then_some(Self { alive }))
     }
 
     pub(super) fn waive(self) {

@@ -1,38 +1,60 @@
 //! Hearing the invalidations of other processes, and knowing when they cannot be heard.
+//!
+//! A subscription proves nothing: a replica takes one, and so does a server that is still loading.
+//! The link is up only while heartbeats come through it, which are messages that needed a write.
 
 use std::panic::AssertUnwindSafe;
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use ahash::HashMap;
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, Either, select};
 use futures_util::{FutureExt, StreamExt};
 use parking_lot::Mutex;
 use tokio::sync::{oneshot, watch};
+use tokio::time::Instant;
 
 use super::breaker::backoff;
 use super::client::Client;
 use super::message::Message;
 use super::operation::{STORE, TIMED_OUT, bounded, operation};
-use super::{Messages, Store};
+use super::{Messages, Store, names};
 use crate::base::clock::{Deadline, Time, sleep, timeout};
 use crate::base::error::Error;
 use crate::base::tasks::TaskSlot;
 use crate::invalidation::Tag;
 use crate::stats::Phase;
 
-/// The silence after which the link is tested, and the least time that the test may take.
+/// The longest time between two heartbeats, and the least that one may take.
 const HEARTBEAT: Duration = Duration::from_secs(1);
+/// The heartbeats of other processes stand in for this one's, so that a large fleet sends few. Each
+/// still sends its own this often.
+const OWN_HEARTBEAT: Duration = Duration::from_secs(5);
+/// Set in the echo of a heartbeat.
+pub(super) const IS_HEARTBEAT: u64 = 1 << 63;
+/// An echo may be behind a flood of invalidations, for this many times the usual patience.
+const MAX_BACKLOG: usize = 10;
+
+#[derive(Clone)]
+enum Status {
+    /// Calls wait for the first attempt.
+    Starting,
+    Up,
+    Down(Error),
+}
 
 pub(super) struct Link<S> {
     client: Arc<Client<S>>,
     listener: TaskSlot,
     /// The store has said that it has no broadcast.
     is_absent: AtomicBool,
-    /// Calls wait while this is set.
-    is_starting: watch::Sender<bool>,
+    status: watch::Sender<Status>,
+    last_heartbeat: Mutex<Instant>,
+    /// The invalidations that have been heard.
+    heard: AtomicU64,
     last_echo: AtomicU64,
     echoes: Mutex<HashMap<u64, oneshot::Sender<()>>>,
 }
@@ -42,7 +64,7 @@ struct Listening<S>(Arc<Link<S>>);
 
 impl<S> Drop for Listening<S> {
     fn drop(&mut self) {
-        self.0.go_down();
+        self.0.go_down(Error::store("the subscription has ended"));
     }
 }
 
@@ -61,9 +83,9 @@ impl<S> Link<S> {
         &self.client.services.epochs.link_up_until
     }
 
-    fn go_down(&self) {
+    fn go_down(&self, cause: Error) {
         self.link_up_until().set(if self.is_absent() { Time::NEVER } else { Time::LONG_AGO });
-        self.is_starting.send_replace(false);
+        self.status.send_replace(if self.is_absent() { Status::Up } else { Status::Down(cause) });
         self.echoes.lock().clear();
     }
 }
@@ -75,7 +97,9 @@ impl<S: Store> Link<S> {
             client,
             listener: TaskSlot::default(),
             is_absent: AtomicBool::new(false),
-            is_starting: watch::Sender::new(true),
+            status: watch::Sender::new(Status::Starting),
+            last_heartbeat: Mutex::new(Instant::now()),
+            heard: AtomicU64::new(0),
             last_echo: AtomicU64::new(0),
             echoes: Mutex::default(),
         }
@@ -91,7 +115,7 @@ impl<S: Store> Link<S> {
             // Nothing can listen, but a store without broadcast needs nothing to.
             return Some(Box::pin(async move { drop(link.subscribe().await) }));
         } else if let Some(running) = self.listener.take() {
-            self.is_starting.send_replace(true);
+            self.status.send_replace(Status::Starting);
             // Dropped in this order, so that a successor cannot be marked as down.
             let duty = (Listening(Arc::clone(self)), running);
             self.client.services.tasks.spawn(async move {
@@ -99,91 +123,169 @@ impl<S: Store> Link<S> {
                 duty.0.0.stay_subscribed().await;
             });
         }
-        let mut is_starting = self.is_starting.subscribe();
-        let must_wait = *is_starting.borrow();
+        let (mut status, is_starting) =
+            (self.status.subscribe(), |it: &_| matches!(it, Status::Starting));
+        let must_wait = is_starting(&status.borrow());
         must_wait.then(|| -> BoxFuture<'static, ()> {
             Box::pin(async move {
-                let started =
-                    async { is_starting.wait_for(|is_starting| !is_starting).await.is_ok() };
-                if timeout(sleep(link.client.settings.timeout), started).await.is_none() {
+                let started = async { status.wait_for(|it| !is_starting(it)).await.is_ok() };
+                let gives_up =
+                    |it: &mut _| is_starting(it).then(|| *it = Status::Down(TIMED_OUT)).is_some();
+                if timeout(sleep(link.client.settings.timeout), started).await.is_none()
+                    && link.status.send_if_modified(gives_up)
+                {
                     // This opens the breaker, so the call does not pay for a second timeout.
                     link.client.report(None, Phase::Invalidate, &TIMED_OUT);
-                    link.is_starting.send_replace(false);
                 }
             })
         })
+    }
+
+    /// Waits for the link to be up, or for its next attempt to fail.
+    pub(super) async fn established(self: &Arc<Self>) -> Result<(), Error> {
+        drop(self.connect());
+        let mut status = self.status.subscribe();
+        let outcome = async {
+            loop {
+                let is_news = status.has_changed().unwrap_or(true);
+                match status.borrow_and_update().clone() {
+                    Status::Up => return Ok(()),
+                    Status::Down(cause) if is_news => return Err(cause),
+                    _ => {}
+                }
+                if status.clone().changed().await.is_err() {
+                    return Err(TIMED_OUT);
+                }
+            }
+        };
+        if !self.client.services.tasks.can_spawn() {
+            return self.subscribe().await.map(drop);
+        }
+        timeout(sleep(self.patience().saturating_mul(5)), outcome).await.unwrap_or(Err(TIMED_OUT))
     }
 
     fn patience(&self) -> Duration {
         self.client.settings.timeout.max(HEARTBEAT)
     }
 
-    fn note_heard(&self) {
+    fn note_heartbeat(&self) {
+        *self.last_heartbeat.lock() = Instant::now();
         self.link_up_until().set_in(HEARTBEAT.saturating_add(self.patience()));
     }
 
     async fn subscribe(&self) -> Result<Option<Messages>, Error> {
         let subscribe = operation!(async { self.client.store.subscribe().await });
-        let messages = bounded(self.patience().saturating_mul(2), subscribe).await?;
+        let limit = self.patience().saturating_mul(if self.client.is_native() { 4 } else { 2 });
+        let messages = bounded(limit, subscribe).await.map_err(|fault| fault.cause)?;
         if messages.is_none() {
             self.is_absent.store(true, SeqCst);
-            self.go_down();
+            self.go_down(TIMED_OUT);
         }
         Ok(messages)
     }
 
     async fn stay_subscribed(&self) {
-        let Client { services, has_broadcast, .. } = &*self.client;
         let mut pauses = backoff();
         loop {
             let cause = match self.subscribe().await {
                 Ok(None) => return,
                 Ok(Some(messages)) => {
-                    // Whatever was loaded before may have been invalidated unheard.
-                    services.epochs.invalidate(&Tag::all());
-                    has_broadcast.store(true, SeqCst);
-                    self.note_heard();
-                    self.is_starting.send_replace(false);
-                    pauses = backoff();
-                    self.listen(messages).await
+                    self.client.has_broadcast.store(true, SeqCst);
+                    let (listening, beating) =
+                        (pin!(self.listen(messages)), pin!(self.keep_beating()));
+                    let (Either::Left((cause, _)) | Either::Right((cause, _))) =
+                        select(listening, beating).await;
+                    cause
                 }
                 Err(cause) => cause,
             };
-            self.go_down();
-            services.recorder.fault(None, Phase::Invalidate, cause);
+            if self.is_up() {
+                pauses = backoff();
+            }
+            self.go_down(cause.clone());
+            self.client.services.recorder.fault(None, Phase::Invalidate, cause);
             sleep(pauses.next().unwrap_or(HEARTBEAT)).await;
         }
     }
 
-    /// Applies messages until the link is lost, and returns how it was.
+    fn is_up(&self) -> bool {
+        matches!(*self.status.borrow(), Status::Up)
+    }
+
+    /// Applies messages until the subscription ends, and returns how it did.
     async fn listen(&self, mut messages: Messages) -> Error {
         loop {
-            // Any message proves the link. A connection that has died in silence, or a
-            // subscription that the server has forgotten, shows only when one fails to come.
-            let test = async {
-                sleep(HEARTBEAT).await;
-                let ping = Message { node: self.client.node, echo: 0, tags: Vec::new() }.to_bytes();
-                let publish = operation!(async {
-                    self.client.store.delete_and_publish(&[], Some(&ping)).await
-                });
-                let publish = bounded(self.patience(), publish);
-                drop(futures_util::future::join(publish, sleep(self.patience())).await);
-            };
-            let next = AssertUnwindSafe(messages.next()).catch_unwind();
-            match timeout(test, next).await {
-                Some(Err(_)) => return Error::Panicked(STORE),
-                Some(Ok(Some(message))) => {
-                    self.apply(&message);
-                    self.note_heard();
-                }
-                Some(Ok(None)) => {
-                    return Error::Store(Arc::new(std::io::Error::other(
-                        "the subscription has ended",
-                    )));
-                }
-                None => return Error::Timeout("the heartbeat"),
+            match AssertUnwindSafe(messages.next()).catch_unwind().await {
+                Ok(Some(message)) => self.apply(&message),
+                Ok(None) => return Error::store("the subscription has ended"),
+                Err(_) => return Error::Panicked(STORE),
             }
         }
+    }
+
+    /// Brings the link up and tests it, and returns why it is down again.
+    async fn keep_beating(&self) -> Error {
+        if let Err(cause) = self.beat().await {
+            return cause;
+        }
+        // Whatever was loaded before may have been invalidated unheard.
+        self.client.services.epochs.invalidate(&Tag::all());
+        self.note_heartbeat();
+        self.status.send_replace(Status::Up);
+        loop {
+            // At random, so that the first process to send spares the others.
+            let (since, pause) = (Instant::now(), HEARTBEAT.mul_f64(0.6 + 0.4 * fastrand::f64()));
+            let due = || (*self.last_heartbeat.lock() + pause).min(since + OWN_HEARTBEAT);
+            while Instant::now() < due() {
+                sleep(due() - Instant::now()).await;
+            }
+            // A hiccup loses no message, and is not worth all that is in memory.
+            let (began, mut pauses, mut is_first) = (Instant::now(), backoff(), true);
+            while let Err(cause) = self.beat().await {
+                if !std::mem::take(&mut is_first) && began.elapsed() >= HEARTBEAT {
+                    return cause;
+                }
+                sleep(pauses.next().unwrap_or(HEARTBEAT)).await;
+            }
+            self.note_heartbeat();
+        }
+    }
+
+    /// Sends a heartbeat, and waits for it to come back.
+    pub(super) async fn beat(&self) -> Result<(), Error> {
+        const LOST: Error = Error::Timeout("the heartbeat");
+        let (message, came_back) = self.echo(IS_HEARTBEAT);
+        let store = &self.client.store;
+        let publish =
+            operation!(async { store.delete_and_publish(&[names::PROBE], Some(&message)).await });
+        match self.client.within(self.patience(), publish).await.map_err(|fault| fault.cause) {
+            Ok(()) if self.comes_back(came_back).await => Ok(()),
+            Ok(()) | Err(Error::Timeout(_)) => Err(LOST),
+            Err(cause) => Err(cause),
+        }
+    }
+
+    /// A message that invalidates nothing, and what tells that it has been heard.
+    fn echo(&self, flags: u64) -> (Vec<u8>, oneshot::Receiver<()>) {
+        let echo = (self.last_echo.fetch_add(1, SeqCst) + 1) | flags;
+        let (heard, came_back) = oneshot::channel();
+        let mut echoes = self.echoes.lock();
+        if echoes.len() == echoes.capacity() {
+            echoes.retain(|_, waiter| !waiter.is_closed());
+        }
+        echoes.insert(echo, heard);
+        (Message { node: self.client.node, echo, tags: Vec::new() }.to_bytes(), came_back)
+    }
+
+    async fn comes_back(&self, mut echo: oneshot::Receiver<()>) -> bool {
+        for _ in 0..MAX_BACKLOG {
+            let heard = self.heard.load(SeqCst);
+            match timeout(sleep(self.patience()), &mut echo).await {
+                None if self.heard.load(SeqCst) != heard => {}
+                outcome => return outcome.is_some_and(|it| it.is_ok()),
+            }
+        }
+        false
     }
 
     fn apply(&self, message: &[u8]) {
@@ -194,9 +296,13 @@ impl<S: Store> Link<S> {
                     let _ = waiter.send(());
                 }
             }
-            Some(Message { tags, .. }) => {
+            Some(Message { echo, tags, .. }) => {
                 for tag in &tags {
                     services.epochs.invalidate(tag);
+                    self.heard.fetch_add(1, SeqCst);
+                }
+                if echo & IS_HEARTBEAT != 0 && self.is_up() {
+                    self.note_heartbeat();
                 }
             }
             None => {
@@ -213,21 +319,10 @@ impl<S: Store> Link<S> {
     /// Whether every invalidation that had reached the store before this call has been applied
     /// here. Messages come in order, so it sends one and waits for it.
     pub(super) async fn catch_up(&self) -> bool {
-        let (echo, (heard, came_back)) =
-            (self.last_echo.fetch_add(1, SeqCst) + 1, oneshot::channel());
-        {
-            let mut echoes = self.echoes.lock();
-            if echoes.len() == echoes.capacity() {
-                echoes.retain(|_, waiter| !waiter.is_closed());
-            }
-            echoes.insert(echo, heard);
-        }
-        let message = Message { node: self.client.node, echo, tags: Vec::new() }.to_bytes();
-        let round_trip = async {
-            self.client.store.delete_and_publish(&[], Some(&message)).await?;
-            Ok(came_back.await.is_ok())
-        };
+        let (message, came_back) = self.echo(0);
+        let publish = async { self.client.store.delete_and_publish(&[], Some(&message)).await };
         !self.is_down()
-            && self.client.run(None, Phase::Write, operation!(round_trip)).await.unwrap_or(false)
+            && self.client.run(None, Phase::Write, operation!(publish)).await.is_ok()
+            && self.comes_back(came_back).await
     }
 }

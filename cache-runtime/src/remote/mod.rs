@@ -4,6 +4,7 @@
 
 mod bounded;
 mod breaker;
+mod check;
 mod client;
 mod codec;
 mod envelope;
@@ -12,6 +13,7 @@ mod link;
 mod load;
 mod message;
 mod names;
+mod native;
 mod operation;
 mod outbox;
 #[cfg(feature = "redis")]
@@ -26,9 +28,10 @@ use futures_util::future::BoxFuture;
 use self::client::Client;
 use self::link::Link;
 #[cfg(feature = "redis")]
-pub use self::redis::RedisStore;
+pub use self::redis::{Credentials, RedisStore};
 pub use self::store::{Guard, Messages, Store, StoreError, StoreSettings, Stored};
 use crate::CacheBuilder;
+use crate::base::error::Error;
 use crate::engine::load::Load;
 use crate::engine::tier::{Codec, PendingInvalidation, Recipients, RemoteLoad, Tier};
 use crate::invalidation::{Tag, TagVersion};
@@ -86,6 +89,10 @@ impl<S: Store> Tier for Remote<S> {
                 !self.link.catch_up().await
             }
         })
+    }
+
+    fn check(&self) -> BoxFuture<'_, Result<(), Error>> {
+        Box::pin(check::check(&self.client, &self.link))
     }
 
     fn resume(&self) {

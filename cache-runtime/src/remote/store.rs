@@ -8,6 +8,7 @@ use futures_util::future::try_join_all;
 use futures_util::stream::BoxStream;
 
 use super::names::{hash_tag, is_shared};
+use super::native::Native;
 
 /// What `"forever"` is in a store. The rest of an entry's lifetime tells its age, so it needs one.
 pub(super) const FOREVER: Duration = Duration::from_hours(100 * 365 * 24);
@@ -241,6 +242,12 @@ pub trait Store: Send + Sync + 'static {
     fn subscribe(&self) -> impl Future<Output = Result<Option<Messages>, StoreError>> + Send {
         async { Ok(None) }
     }
+
+    /// Only the stores of this crate can name that type.
+    #[doc(hidden)]
+    fn native(&self) -> Option<&Native> {
+        None
+    }
 }
 
 macro_rules! delegate {
@@ -268,5 +275,9 @@ impl<S: Store> Store for Arc<S> {
 
     fn settings(&self) -> StoreSettings {
         S::settings(self)
+    }
+
+    fn native(&self) -> Option<&Native> {
+        S::native(self)
     }
 }

@@ -1,6 +1,7 @@
 //! One load's dealings with the store: read, take a turn, and write.
 
 mod read;
+mod turn;
 mod write;
 
 use std::num::NonZeroU64;
@@ -8,27 +9,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
-use tokio::time::Instant;
 
 use super::client::Client;
-use super::lease::{Lease, WAIVED};
+use super::lease::Lease;
 use super::link::Link;
 use super::names::{self, Few, Keys};
 use super::operation::{Operation, operation};
-use super::store::{FOREVER, Store, StoreError, TIME_TO_LOAD};
-use crate::base::clock::sleep;
+use super::store::{FOREVER, Store, StoreError};
 use crate::base::error::Error;
 use crate::engine::load::Load;
 use crate::engine::tier::{self, Codec, Fetched, ReadRequest, Written};
 use crate::invalidation::{Tag, TagKind, TagVersion};
 use crate::stats::Phase;
-
-/// The write extends the markers that reads need, so a load that stores nothing need not leave
-/// them for long.
-const LONGEST_CLAIM: Duration = Duration::from_hours(24);
-/// The pauses between looks at another process's load.
-const FIRST_PAUSE: Duration = Duration::from_millis(2);
-const LAST_PAUSE: Duration = Duration::from_millis(50);
 
 pub(super) struct RemoteLoad<S> {
     client: Arc<Client<S>>,
@@ -39,10 +31,17 @@ pub(super) struct RemoteLoad<S> {
     typed_key: Option<String>,
     /// The tags that are known before the body runs, the address first.
     declared: Few<TagVersion>,
-    /// Their versions from before the body, and without broadcast that of [`names::ANY`] after them.
-    claimed_versions: Option<Result<Vec<NonZeroU64>, Error>>,
+    claimed: Option<Result<Claimed, Error>>,
     found_any: bool,
     lease: Option<Lease>,
+}
+
+/// The markers as they were before the body.
+struct Claimed {
+    /// Those of the declared tags, and without broadcast that of [`names::ANY`] after them.
+    versions: Vec<NonZeroU64>,
+    /// What the address's marker holds.
+    own_marker: Vec<u8>,
 }
 
 impl<S: Store> RemoteLoad<S> {
@@ -61,7 +60,7 @@ impl<S: Store> RemoteLoad<S> {
             link,
             load,
             codec,
-            claimed_versions: None,
+            claimed: None,
             found_any: false,
             lease: None,
         }
@@ -111,88 +110,20 @@ impl<S: Store> RemoteLoad<S> {
         self.client.services.recorder.fault(Some(&self.load.function.stats), phase, cause);
     }
 
-    /// The values of `markers`, which are made if need be, and last for `keep`.
+    /// The values of `markers`, which last for `keep`. Those that are missing get `fresh`.
     async fn claim(
         &self,
-        phase: Phase,
         markers: &Keys,
+        fresh: u64,
         keep: Duration,
     ) -> Result<Vec<Vec<u8>>, Error> {
-        let (markers, fresh) = (markers.list(), names::unique().to_le_bytes());
+        let (markers, fresh) = (markers.list(), fresh.to_le_bytes());
         let claim = operation!(async {
             let found =
                 self.client.store.get_or_set_many(&markers, &fresh, keep.min(FOREVER)).await?;
             one_each(&found, &markers).map(|()| found)
         });
-        self.run(phase, claim).await
-    }
-
-    /// Reads until there is a value that will do, or it is this load's turn to make one. `best` is
-    /// left with the last value that was read.
-    async fn take_turn(
-        &mut self,
-        request: &ReadRequest,
-        best: &mut Option<Fetched>,
-    ) -> Result<(), Error> {
-        let (mut began, mut pause) = (None, FIRST_PAUSE);
-        loop {
-            if request.reads {
-                if self.client.outbox.has_waiting() && !self.client.services.tasks.can_spawn() {
-                    Box::pin(self.client.send(&self.client.outbox.waiting())).await?;
-                }
-                let Some(untrusted) = self.client.outbox.untrusted() else { return Ok(()) };
-                *best = self.read(&untrusted, request.needs_age).await?;
-                if best.as_ref().is_some_and(|copy| request.is_met_by(copy)) {
-                    self.lease = None;
-                    return Ok(());
-                }
-            }
-            let Some(keep) = request.keep.filter(|_| self.lease.is_none()) else { return Ok(()) };
-            let waited = began.get_or_insert_with(Instant::now).elapsed();
-            // In a box, so that a hit need not make room for it.
-            if !Box::pin(self.prepare(keep, request.max_wait, waited, &mut pause)).await? {
-                return Ok(());
-            }
-        }
-    }
-
-    /// Reads the versions that a load would run under, and asks for its lease. `true` means that
-    /// the entry must be read again first.
-    async fn prepare(
-        &mut self,
-        keep: Duration,
-        max_wait: Duration,
-        waited: Duration,
-        pause: &mut Duration,
-    ) -> Result<bool, Error> {
-        // Read before the body, so that an invalidation during the body changes them.
-        let mut markers = Keys::markers(self.declared());
-        if self.link.is_absent() {
-            markers.push(names::ANY);
-        }
-        let claimed =
-            self.claim(Phase::Read, &markers, keep.min(LONGEST_CLAIM) + TIME_TO_LOAD).await?;
-        let claimed_versions: Vec<_> =
-            claimed.iter().map(|marker| names::version(marker)).collect();
-        let key = names::lease(self.key(), &claimed_versions[..self.declared.len()]);
-        self.claimed_versions = Some(Ok(claimed_versions));
-
-        let client = &self.client;
-        let is_patient = waited < max_wait && !keep.is_zero() && client.services.tasks.can_spawn();
-        let Some(lifetime) = client.settings.lease.filter(|_| is_patient) else { return Ok(false) };
-        let stats = &self.load.function.stats;
-        self.lease = Lease::try_take(client, stats, key.clone(), lifetime, max_wait).await?;
-        if self.lease.is_none() {
-            let holder =
-                self.run(Phase::Read, operation!(async { client.store.get(&key).await })).await?;
-            if holder.is_some_and(|holder| holder == WAIVED) {
-                return Ok(false);
-            }
-            sleep(*pause).await;
-            *pause = (2 * *pause).min(LAST_PAUSE);
-        }
-        // Also with the lease: its last holder may have written just now.
-        Ok(true)
+        self.run(Phase::Write, claim).await
     }
 }
 
@@ -201,7 +132,7 @@ impl<S: Store> tier::RemoteLoad for RemoteLoad<S> {
         Box::pin(async move {
             let mut best = None;
             if let Err(cause) = self.take_turn(request, &mut best).await {
-                self.claimed_versions = Some(Err(cause));
+                self.claimed = Some(Err(cause));
             }
             best
         })

@@ -1,14 +1,28 @@
 //! Reading an entry, and checking that it still holds.
 
+use std::num::NonZeroU64;
+use std::time::Duration;
+
 use super::{RemoteLoad, one_each};
+use crate::base::clock::Now;
 use crate::base::error::Error;
-use crate::engine::tier::Fetched;
-use crate::invalidation::{Tag, TagKind, TagVersion};
+use crate::engine::tier::{Fetched, ReadRequest};
+use crate::invalidation::{TagKind, TagVersion};
 use crate::remote::envelope::{Envelope, Listed};
 use crate::remote::names::{self, Keys};
 use crate::remote::operation::operation;
 use crate::remote::{Store, Stored};
 use crate::stats::Phase;
+
+/// What one look at the store has shown.
+#[derive(Default)]
+pub(super) struct Read {
+    pub(super) copy: Option<Fetched>,
+    /// Whether the key held anything, of use or not.
+    pub(super) has_bytes: bool,
+    /// The versions of the declared tags, if a lease may be asked for next.
+    pub(super) markers: Option<Vec<Option<NonZeroU64>>>,
+}
 
 #[inline]
 fn stands(marker: Option<&Vec<u8>>, listed: &Listed<'_>) -> bool {
@@ -21,7 +35,7 @@ impl<S: Store> RemoteLoad<S> {
         &self.declared[usize::from(self.is_guarded())..]
     }
 
-    async fn get(&self, keys: &Keys, with_lifetime: bool) -> Result<Stored, Error> {
+    pub(super) async fn get(&self, keys: &Keys, with_lifetime: bool) -> Result<Stored, Error> {
         let (store, keys) = (&self.client.store, keys.list());
         let get = operation!(async {
             let stored = if with_lifetime {
@@ -35,57 +49,81 @@ impl<S: Store> RemoteLoad<S> {
     }
 
     /// The error is the store's. An entry that cannot be used is a miss, and the load writes over it.
-    pub(super) async fn read(
-        &mut self,
-        untrusted: &[Tag],
-        mut needs_age: bool,
-    ) -> Result<Option<Fetched>, Error> {
+    pub(super) async fn read(&self, request: &ReadRequest) -> Result<Read, Error> {
+        let may_lease =
+            self.client.is_native() && request.keep.is_some() && !request.max_wait.is_zero();
+        let asked = if may_lease { &self.declared[..] } else { self.checked() };
         let mut keys = Keys::new();
         keys.push(self.key());
-        self.checked().iter().for_each(|version| keys.push_marker(version.tag()));
-        loop {
-            // Taken first, so that the time on the wire counts against the copy's life.
-            let now = self.client.services.clock.now();
-            let Stored { values, expires_in } = self.get(&keys, needs_age).await?;
-            let [Some(bytes), markers @ ..] = &values[..] else { return Ok(None) };
-            self.found_any = true;
-            let unusable = |cause| self.fault(Phase::Read, cause);
-            let Ok(envelope) = Envelope::parse(self.key(), bytes).map_err(unusable) else {
-                return Ok(None);
-            };
-            let age = match expires_in {
-                Some(rest) => envelope.keep.saturating_sub(rest),
-                None => now.wall().saturating_sub(envelope.loaded_at),
-            };
-            // An entry that the store drops as soon as it is stale is fresh while it is there.
-            // Of any other, or if this host's clock disagrees, the store has to tell the age.
-            let is_fresh = envelope.keep <= envelope.lifetime && age < envelope.keep;
-            if !is_fresh && !std::mem::replace(&mut needs_age, true) {
-                continue;
-            }
-            if age >= envelope.keep {
-                return Ok(None);
-            }
-            let mut versions = None;
-            if !(untrusted.is_empty() && self.is_as_declared(&envelope, markers)) {
-                versions = Box::pin(self.versions(&envelope, markers, untrusted)).await?;
-                if versions.is_none() {
-                    return Ok(None);
-                }
-            }
-            let Ok(value) = (self.codec.decode)(&envelope.value).map_err(unusable) else {
-                return Ok(None);
-            };
-            let loaded_at = now.time.minus(age);
-            return Ok(Some(Fetched {
-                value,
-                versions,
-                now,
-                loaded_at,
-                fresh_until: loaded_at.plus(envelope.lifetime),
-                keep_until: loaded_at.plus(envelope.keep),
-            }));
+        for version in asked {
+            keys.push_marker(version.tag());
         }
+        let mut needs_age = request.needs_age;
+        loop {
+            // All three are taken before the read. The time on the wire counts against the copy's
+            // life, and a marker that is deleted meanwhile may still be in the reply.
+            let (restarts, now) = (self.client.restarts(), self.client.services.clock.now());
+            let is_trusted = !self.client.outbox.covers(self.declared());
+            let Stored { values, expires_in } = self.get(&keys, needs_age).await?;
+            let Some((bytes, markers)) = values.split_first() else { return Ok(Read::default()) };
+            let mut copy = None;
+            if let Some(envelope) =
+                bytes.as_ref().filter(|_| is_trusted).and_then(|it| self.parse(it))
+            {
+                let age = match expires_in {
+                    Some(rest) => envelope.keep.saturating_sub(rest),
+                    None => now.wall().saturating_sub(envelope.loaded_at),
+                };
+                // An entry that the store drops as soon as it is stale is fresh while it is there.
+                // Of any other, or if this host's clock disagrees, the store has to tell the age.
+                let is_fresh = envelope.keep <= envelope.lifetime && age < envelope.keep;
+                if !is_fresh && !std::mem::replace(&mut needs_age, true) {
+                    continue;
+                }
+                let checked = &markers[asked.len() - self.checked().len()..];
+                copy = self.open(&envelope, checked, now, age).await?;
+            }
+            // A server that has come back from a snapshot may have answered.
+            let copy = copy.filter(|_| self.client.restarts() == restarts);
+            let is_miss = copy.as_ref().is_none_or(|copy| !request.is_met_by(copy));
+            let versions = || markers.iter().map(|it| it.as_deref().map(names::version)).collect();
+            let markers = (may_lease && is_miss).then(versions);
+            return Ok(Read { copy, has_bytes: bytes.is_some(), markers });
+        }
+    }
+
+    fn parse<'a>(&self, bytes: &'a [u8]) -> Option<Envelope<'a>> {
+        Envelope::parse(self.key(), bytes).map_err(|cause| self.fault(Phase::Read, cause)).ok()
+    }
+
+    /// The value in `envelope`, if that still holds.
+    async fn open(
+        &self,
+        envelope: &Envelope<'_>,
+        markers: &[Option<Vec<u8>>],
+        now: Now,
+        age: Duration,
+    ) -> Result<Option<Fetched>, Error> {
+        if age >= envelope.keep {
+            return Ok(None);
+        }
+        let mut versions = None;
+        if !self.is_as_declared(envelope, markers) {
+            versions = Box::pin(self.versions(envelope, markers)).await?;
+            if versions.is_none() {
+                return Ok(None);
+            }
+        }
+        let value = (self.codec.decode)(&envelope.value);
+        let loaded_at = now.time.minus(age);
+        Ok(value.map_err(|cause| self.fault(Phase::Read, cause)).ok().map(|value| Fetched {
+            value,
+            versions,
+            now,
+            loaded_at,
+            fresh_until: loaded_at.plus(envelope.lifetime),
+            keep_until: loaded_at.plus(envelope.keep),
+        }))
     }
 
     /// Whether [`Self::versions`] would just give those of the call, as it does for most hits.
@@ -98,16 +136,14 @@ impl<S: Store> RemoteLoad<S> {
             })
     }
 
-    /// The entry's tags, unless one of its tags has fallen or is `untrusted`.
+    /// The entry's tags, unless one of them has fallen.
     async fn versions(
         &self,
         envelope: &Envelope<'_>,
         markers: &[Option<Vec<u8>>],
-        untrusted: &[Tag],
     ) -> Result<Option<Vec<TagVersion>>, Error> {
         let Some(mut versions) = self.declared_versions(envelope, markers) else { return Ok(None) };
-        let holds = self.add_late(envelope, &mut versions).await?
-            && !versions.iter().any(|version| untrusted.contains(version.tag()));
+        let holds = self.add_late(envelope, &mut versions).await?;
         Ok(holds.then(|| self.for_memory(versions)))
     }
 
@@ -155,6 +191,9 @@ impl<S: Store> RemoteLoad<S> {
         }
         let tags = late.iter().map(|listed| listed.tag(self.address().tag()));
         let Some(tags) = tags.collect::<Option<Vec<_>>>() else { return Ok(false) };
+        if self.client.outbox.covers(tags.iter()) {
+            return Ok(false);
+        }
         let markers = self.get(&Keys::markers(&tags), false).await?.values;
         if !markers.iter().zip(&late).all(|(marker, listed)| stands(marker.as_ref(), listed)) {
             return Ok(false);

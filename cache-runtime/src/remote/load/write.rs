@@ -1,13 +1,13 @@
 //! Writing an entry, unless something may have invalidated it while it was loading.
 
-use std::io;
 use std::num::NonZeroU64;
 use std::sync::Arc;
 use std::time::Duration;
 
 use ahash::HashMap;
+use futures_util::future::join;
 
-use super::{RemoteLoad, versions_of};
+use super::{Claimed, RemoteLoad, versions_of};
 use crate::base::error::Error;
 use crate::engine::tier::{Encoded, Recipients, Written};
 use crate::invalidation::TagVersion;
@@ -17,24 +17,27 @@ use crate::remote::operation::operation;
 use crate::remote::store::{FOREVER, Guard, Store};
 use crate::stats::Phase;
 
-/// The tags of a load at the versions that it ran under, its address first.
-struct Held {
-    versions: Vec<TagVersion>,
-    /// What the address's marker holds.
-    own_marker: Vec<u8>,
+/// How much longer than an entry its markers last.
+const SPARE: Duration = Duration::from_secs(1);
+
+/// A write that has timed out, or whose caller has gone. It may yet arrive, and would then seem
+/// younger than it is.
+struct Unconfirmed<'a, S: Store>(Option<&'a RemoteLoad<S>>);
+
+impl<S: Store> Drop for Unconfirmed<'_, S> {
+    fn drop(&mut self) {
+        if let Some(load) = self.0 {
+            let address = vec![load.address().tag().clone()];
+            drop(Arc::clone(&load.client).invalidate(address, Recipients::Store));
+        }
+    }
 }
 
 impl<S: Store> RemoteLoad<S> {
     /// Whether the value is now in the store.
     pub(super) async fn replace(&self, value: Option<Written<'_>>) -> Result<bool, Error> {
-        let not_asked =
-            || Error::Store(Arc::new(io::Error::other("invalidations are waiting to reach it")));
-        let before = self
-            .claimed_versions
-            .as_ref()
-            .ok_or_else(not_asked)?
-            .as_deref()
-            .map_err(Error::clone)?;
+        let not_asked = || Error::store("invalidations are waiting to reach it");
+        let before = self.claimed.as_ref().ok_or_else(not_asked)?.as_ref().map_err(Error::clone)?;
         let encoded = value
             .map(|value| {
                 (self.codec.encode)(value.value, value.differs).map(|encoded| (value, encoded))
@@ -64,12 +67,37 @@ impl<S: Store> RemoteLoad<S> {
         &self,
         value: &Written<'_>,
         encoded: &Encoded<Vec<u8>>,
-        before: &[NonZeroU64],
+        before: &Claimed,
     ) -> Result<bool, Error> {
         let keep = value.keep.min(FOREVER);
-        let Some(Held { versions, own_marker }) = self.held(before, keep).await? else {
+        if !self.client.is_native() || self.load.notes.lock().composed {
+            let Some(versions) = self.held(&before.versions, keep).await? else { return Ok(false) };
+            return self.put(value, encoded, versions, &before.own_marker).await;
+        } else if !self.load.holds() {
             return Ok(false);
-        };
+        }
+        // With no tag but the declared ones, the write need not wait for their markers: if one has
+        // changed, the entry is dead as it arrives.
+        let versions =
+            self.declared.iter().zip(&before.versions).map(|(it, &at)| it.clone().at(at));
+        let skipped = usize::from(self.is_guarded());
+        let markers = Keys::markers(self.declared().skip(skipped));
+        let extend = self.claim(&markers, names::unique(), keep.saturating_add(SPARE));
+        let (current, written) =
+            join(extend, self.put(value, encoded, versions.collect(), &before.own_marker)).await;
+        let is_unchanged = |(marker, &version): (&Vec<u8>, _)| names::version(marker) == version;
+        Ok(written? && current?.iter().zip(&before.versions[skipped..]).all(is_unchanged))
+    }
+
+    /// `versions` are those that the load ran under, its address first.
+    async fn put(
+        &self,
+        value: &Written<'_>,
+        encoded: &Encoded<Vec<u8>>,
+        versions: Vec<TagVersion>,
+        own_marker: &[u8],
+    ) -> Result<bool, Error> {
+        let keep = value.keep.min(FOREVER);
         self.note_versions(|| versions.clone());
         let now = self.client.services.clock.now();
         let age = now.on(value.loaded.timeline).since(value.loaded.time);
@@ -94,23 +122,15 @@ impl<S: Store> RemoteLoad<S> {
         let write = operation!(async {
             if self.is_guarded() {
                 store
-                    .set_guarded(
-                        self.key(),
-                        &bytes,
-                        rest,
-                        Guard::new(marker.list()[0], &own_marker),
-                    )
+                    .set_guarded(self.key(), &bytes, rest, Guard::new(marker.list()[0], own_marker))
                     .await
             } else {
                 store.set(self.key(), &bytes, rest).await.map(|()| true)
             }
         });
+        let mut unconfirmed = Unconfirmed(Some(self));
         let written = self.run(Phase::Write, write).await;
-        if matches!(written, Err(Error::Timeout(_))) {
-            // It may yet arrive, and would then seem younger than it is.
-            let address = vec![self.address().tag().clone()];
-            drop(Arc::clone(&self.client).invalidate(address, Recipients::Store));
-        }
+        unconfirmed.0.take_if(|_| !matches!(written, Err(Error::Timeout(_))));
         written
     }
 
@@ -118,12 +138,12 @@ impl<S: Store> RemoteLoad<S> {
     /// Where those are not all known, it gets one that keeps what is built on it out of the store.
     pub(super) fn note_unstored(&self) {
         let is_composed = self.load.notes.lock().composed;
-        self.note_versions(|| match &self.claimed_versions {
+        self.note_versions(|| match &self.claimed {
             Some(Ok(before)) if !is_composed => self
                 .declared
                 .iter()
                 .cloned()
-                .zip(before)
+                .zip(&before.versions)
                 .map(|(version, &it)| version.at(it))
                 .collect(),
             _ => vec![self.client.all.clone().at(TagVersion::CONFLICT)],
@@ -139,12 +159,15 @@ impl<S: Store> RemoteLoad<S> {
     }
 
     /// The version of each of the load's tags, if none can have changed since it began.
-    async fn held(&self, before: &[NonZeroU64], keep: Duration) -> Result<Option<Held>, Error> {
+    async fn held(
+        &self,
+        before: &[NonZeroU64],
+        keep: Duration,
+    ) -> Result<Option<Vec<TagVersion>>, Error> {
         let all_versions = versions_of(&self.load, &self.client.all);
         let tags = || all_versions.iter().map(TagVersion::tag);
         let markers = Keys::markers(tags());
-        let mut claimed =
-            self.claim(Phase::Write, &markers, keep.saturating_add(Duration::from_secs(1))).await?;
+        let claimed = self.claim(&markers, names::unique(), keep.saturating_add(SPARE)).await?;
         let current: Vec<_> = claimed.iter().map(|marker| names::version(marker)).collect();
 
         let (is_unchanged, is_composed) = {
@@ -164,7 +187,7 @@ impl<S: Store> RemoteLoad<S> {
             && (!is_composed || self.heard_everything(before).await?)
             && self.load.holds();
         let versions = all_versions.into_iter().zip(current).map(|(version, it)| version.at(it));
-        Ok(held.then(|| Held { versions: versions.collect(), own_marker: claimed.swap_remove(0) }))
+        Ok(held.then(|| versions.collect()))
     }
 
     /// Whether this process knows of every invalidation since the load began.

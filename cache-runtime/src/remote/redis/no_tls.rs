@@ -1,20 +1,19 @@
 //! Stands in for TLS while `redis-tls` is off.
 
-#![expect(clippy::unused_self, reason = "the signatures are those of the real thing")]
+#![expect(clippy::unused_async, reason = "the signatures are those of the real thing")]
 
-use redis::cluster::ClusterClientBuilder;
-use redis::{Client, ConnectionInfo, RedisResult};
+use std::io;
+
+use redis::ConnectionInfo;
+
+use super::socket::Stream;
 
 #[derive(Clone, Default)]
 pub(super) struct Tls {}
 
 impl Tls {
-    pub(super) fn client(&self, node: ConnectionInfo) -> RedisResult<Client> {
-        Client::open(node)
-    }
-
-    pub(super) fn cluster(&self, cluster: ClusterClientBuilder) -> ClusterClientBuilder {
-        cluster
+    pub(super) async fn connect(&self, _: &str, _: impl Stream) -> io::Result<Box<dyn Stream>> {
+        Err(io::Error::other("`rediss://` needs the feature `redis-tls`"))
     }
 
     pub(super) fn prepare(_: &ConnectionInfo) {}

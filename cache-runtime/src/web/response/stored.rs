@@ -1,7 +1,7 @@
 //! A response as it is stored.
 //!
 //! Its serde form is stored format: the fields, the body, the names in `Vary`, and the selector.
-//! `docs/remote.md` has the rules for the fields, which releases that run side by side share.
+//! `docs/format.md` has the rules for the fields, which releases that run side by side share.
 
 use std::time::Duration;
 

@@ -1,0 +1,91 @@
+//! The way from a key to the node that has it.
+
+use std::sync::Arc;
+
+use redis::{FromRedisValue, Pipeline, Value};
+
+use super::cluster::{Cluster, slot};
+use super::credentials::censor;
+use super::dial::{Config, Dialer, Topology};
+use super::node::{Node, Target};
+use super::sentinel::Sentinels;
+use crate::base::error::Error;
+use crate::remote::operation::Fault;
+
+pub(super) struct Router {
+    pub(super) dialer: Arc<Dialer>,
+    nodes: Nodes,
+}
+
+enum Nodes {
+    One(Arc<Node>),
+    Cluster(Arc<Cluster>),
+}
+
+impl Router {
+    pub(super) fn new(config: Config) -> Self {
+        let dialer = Arc::new(Dialer::new(config));
+        let one = |target| Nodes::One(Node::new(&dialer, target));
+        let nodes = match &dialer.config.topology {
+            Topology::Single => one(Target::Server(dialer.config.servers[0].addr().clone())),
+            Topology::Sentinel(name) => one(Target::Primary(Sentinels::new(&dialer, name))),
+            Topology::Cluster => Nodes::Cluster(Cluster::new(&dialer)),
+        };
+        Self { dialer, nodes }
+    }
+
+    /// The slot of a key that is given without its namespace.
+    fn slot(&self, key: &str) -> u16 {
+        if key.contains('{') {
+            slot(key)
+        } else {
+            slot(&format!("{}:{key}", self.dialer.config.namespace))
+        }
+    }
+
+    /// Runs `with` on the node that has `key`.
+    pub(super) async fn on_node<T, F: Future<Output = Result<T, Fault>>>(
+        &self,
+        key: &str,
+        with: impl FnOnce(Arc<Node>) -> F,
+    ) -> Result<T, Fault> {
+        match &self.nodes {
+            Nodes::One(node) => with(Arc::clone(node)).await,
+            Nodes::Cluster(cluster) => {
+                let result = with(cluster.owner(self.slot(key)).await?).await;
+                result.inspect_err(|_| drop(cluster.read_again()))
+            }
+        }
+    }
+
+    /// A reply for each of `commands`, whose keys are all in the slot of `key`.
+    pub(super) async fn ask(&self, key: &str, commands: Pipeline) -> Result<Vec<Value>, Fault> {
+        let commands = Arc::new(commands);
+        match &self.nodes {
+            Nodes::One(node) => node.ask(&commands).await,
+            Nodes::Cluster(cluster) => Box::pin(cluster.ask(self.slot(key), &commands)).await,
+        }
+    }
+}
+
+pub(super) fn unexpected() -> Error {
+    Error::store("it gave a reply of another kind than the command has")
+}
+
+/// Whether one of `replies` is an error with this code.
+pub(super) fn has_error(replies: &[Value], code: &str) -> bool {
+    replies.iter().any(|reply| matches!(reply, Value::ServerError(error) if error.code() == code))
+}
+
+/// No command here has an error deeper in its reply.
+#[inline]
+pub(super) fn checked(reply: Value) -> Result<Value, Error> {
+    match reply {
+        Value::ServerError(error) => Err(censor(&error.into(), None)),
+        reply => Ok(reply),
+    }
+}
+
+pub(super) fn single_reply<T: FromRedisValue>(mut replies: Vec<Value>) -> Result<T, Error> {
+    T::from_redis_value(checked(replies.pop().ok_or_else(unexpected)?)?).map_err(|_| unexpected())
+}
