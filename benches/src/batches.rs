@@ -10,11 +10,10 @@ use std::time::{Duration, Instant};
 use async_graphql::dataloader::{DataLoader, Loader};
 use cache_runtime::remote::RedisStore;
 use cache_runtime::{Cache, cached_query};
-use test_servers::Redis;
+use test_servers::{Pace, Redis, Relay};
 use tokio::task::JoinSet;
 
 use crate::measure::{KEYS, block_on, compare, time};
-use crate::relay::Relay;
 use crate::rows::new_key;
 
 const CALLERS: usize = 1000;
@@ -132,7 +131,10 @@ fn round_trips() {
     let (redis, ids) = (Redis::start(), (0..100).collect::<Vec<_>>());
     for title in ["misses", "hits"] {
         let relay = Relay::to(redis.port);
-        let cache = Cache::builder().store(RedisStore::open(&*relay.url).unwrap()).build();
+        relay.set_pace(Pace::InRounds);
+        let cache = Cache::builder()
+            .store(RedisStore::open(&*relay.url).unwrap().timeout(Duration::from_secs(10)))
+            .build();
         let round_trips = block_on(cache.enter(async {
             remote(&[new_key()]).await;
             let before = relay.round_trips();

@@ -13,7 +13,6 @@ mod http;
 mod measure;
 mod memory;
 mod misses;
-mod relay;
 mod remote;
 mod rows;
 mod tags;

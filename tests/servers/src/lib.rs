@@ -3,6 +3,7 @@
 mod chromium;
 mod nginx;
 mod redis_server;
+mod relay;
 
 use std::net::TcpListener;
 use std::time::{Duration, Instant};
@@ -10,6 +11,7 @@ use std::time::{Duration, Instant};
 pub use self::chromium::Chromium;
 pub use self::nginx::Nginx;
 pub use self::redis_server::Redis;
+pub use self::relay::{Pace, Relay};
 
 const DEADLINE: Duration = Duration::from_secs(30);
 
@@ -17,7 +19,7 @@ pub fn free_port() -> u16 {
     TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
 }
 
-fn wait_until(what: &str, mut is_so: impl FnMut() -> bool) {
+pub fn wait_until(what: &str, mut is_so: impl FnMut() -> bool) {
     let began = Instant::now();
     while !is_so() {
         assert!(began.elapsed() < DEADLINE, "waited in vain until {what}");

@@ -12,11 +12,7 @@ use redis::Value;
 use test_servers::{Redis, free_port};
 use tower::{Layer, ServiceExt};
 
-use crate::{conformance, copied, local, on, user};
-
-fn open(server: &Redis) -> RedisStore {
-    RedisStore::open(server.url()).unwrap()
-}
+use crate::{conformance, copied, local, on, open, user};
 
 /// The URL of a new user that has only the rules which the manual lists.
 fn least_privileged(server: &Redis) -> String {
@@ -68,7 +64,7 @@ async fn caches_share_one_load(caches: [Cache; 3]) {
     assert_eq!((futures_util::future::join_all(calls).await, db.reads()), (vec![0; 30], 1));
 }
 
-async fn everything(store: impl Fn() -> RedisStore) {
+pub async fn everything(store: impl Fn() -> RedisStore) {
     conformance::all(&store).await;
     // In this order, or a `clear` that is still crossing a cluster could reach the shared load.
     caches_share_one_load([(); 3].map(|()| on(store()))).await;

@@ -1,50 +1,15 @@
 //! A Redis in trouble: no call fails, the cause is reported, and caching resumes by itself.
 
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use behaviour_tests::{Db, Down, eventually, faults, secs, wait};
 use cache_runtime::remote::RedisStore;
 use cache_runtime::{Cache, Error, Event, Phase, cached_query};
 use futures_util::FutureExt;
+use futures_util::future::join_all;
 use test_servers::Redis;
-use tokio::sync::broadcast::Receiver;
 
-use crate::{local, on, user};
-
-fn open(server: &Redis) -> RedisStore {
-    RedisStore::open(server.url()).unwrap()
-}
-
-fn new_id() -> u64 {
-    static NEXT: AtomicU64 = AtomicU64::new(100);
-    NEXT.fetch_add(1, SeqCst)
-}
-
-async fn calls_work(cache: &Cache) {
-    for _ in 0..20 {
-        assert_eq!(cache.enter(user(&Db::new(), new_id())).await, Ok(0));
-    }
-}
-
-async fn caching_resumes(cache: &Cache) {
-    let is_cached = async || {
-        let (db, id) = (Db::new(), new_id());
-        cache.enter(async { (user(&db, id).await, db.write(), user(&db, id).await) }).await.2
-            == Ok(0)
-    };
-    eventually("caching has resumed", is_cached).await;
-}
-
-fn assert_reported(events: &mut Receiver<Event>, text: &str) {
-    let causes: Vec<_> =
-        faults(events).iter().map(|(_, cause)| format!("{cause} {cause:?}")).collect();
-    assert!(
-        causes.iter().any(|cause| cause.contains(text)) && !causes.concat().contains("hunter2"),
-        "{causes:?}"
-    );
-}
+use crate::{assert_reported, caching_resumes, calls_work, local, new_id, on, open, user};
 
 #[tokio::test]
 #[ignore = "needs redis-server; `tests/run` installs it"]
@@ -92,11 +57,11 @@ async fn an_invalidation_during_an_outage_arrives_afterwards() {
     a.enter(user(&db, 1)).await.unwrap();
     b.enter(local(&db)).await;
     // Refused, so that it is the retry which lands and not a command that was only held up.
-    server.run::<()>("ACL SETUSER default -eval");
+    server.run::<()>("ACL SETUSER default -del");
     db.write();
     assert!(a.invalidate_tag("user:1").await.is_err() && a.invalidate_tag("local").await.is_err());
     assert_eq!((a.enter(user(&db, 1)).await, b.enter(user(&db, 1)).await), (Ok(1), Ok(0)));
-    server.run::<()>("ACL SETUSER default +eval");
+    server.run::<()>("ACL SETUSER default +del");
     eventually("it has arrived", async || {
         b.enter(async { (user(&db, 1).await, local(&db).await) }).await == (Ok(1), 1)
     })
@@ -111,7 +76,7 @@ async fn out_of_memory() {
     let mut events = cache.subscribe();
     cache.enter(user(&db, 1)).await.unwrap();
     server.run::<()>("CONFIG SET maxmemory 1");
-    calls_work(&cache).await;
+    join_all((0..50).map(|_| calls_work(&cache))).await;
     assert_reported(&mut events, "maxmemory");
     db.write();
     assert_eq!(cache.enter(user(&db, 1)).await, Ok(0), "reads go on");

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use behaviour_tests::{Db, MapStore, Trouble, assert_faults, paused_with, timed, wait};
 use cache_runtime::remote::{Guard, Messages, Store, StoreError, StoreSettings};
-use cache_runtime::{Cache, Error, cached_query, invalidate};
+use cache_runtime::{Cache, Error, Phase, cached_query, invalidate};
 use futures_util::StreamExt;
 use tokio::sync::Mutex;
 
@@ -20,6 +20,8 @@ enum Slow {
     Entries,
     /// It has `set_guarded`, which takes half a second. Deleting a call's marker takes 0.2 s.
     GuardedWrites,
+    /// Every `set` fails at once.
+    Full,
     /// Its subscription panics where it would wait for a message.
     Messages,
 }
@@ -46,6 +48,7 @@ impl Store for Slowed {
                 let _panics = PanicsOnDrop;
                 std::future::pending().await
             }
+            Slow::Full => Err("it is full".into()),
             Slow::Entries if key.ends_with('}') => {
                 let (store, key, value) = (self.0.clone(), key.to_owned(), value.to_vec());
                 let write = async move {
@@ -187,5 +190,35 @@ fn a_subscription_that_panics_is_reported() {
         let mut events = cache.subscribe();
         assert_eq!(user(&db, 1).await, Ok(0));
         assert_faults!(events, [(_, Error::Panicked(_)), ..]);
+    });
+}
+
+#[test]
+fn a_store_that_refuses_every_set_has_write_faults_and_still_gives_hits() {
+    with(Slow::Full, async |cache, store, db| {
+        let mut events = cache.subscribe();
+        store.cache().enter(user(&db, 0)).await.unwrap();
+        db.write();
+        futures_util::future::join_all((1..20).map(|id| user(&db, id))).await;
+        let faults = behaviour_tests::faults(&mut events);
+        assert!(faults.len() == 19 && faults.iter().all(|(phase, _)| *phase == Phase::Write));
+        assert_eq!(user(&db, 0).await, Ok(0));
+        let error = cache.check().await.unwrap_err();
+        assert!(matches!(error, Error::Check { step: "write a key", .. }), "{error}");
+        store.cache().check().await.unwrap();
+    });
+}
+
+#[test]
+fn an_entry_that_arrives_after_its_caller_has_gone_is_not_served() {
+    #[cached_query(ttl = "1s", remote, skip(db))]
+    async fn read(db: &Db) -> u64 {
+        db.read().await
+    }
+    with(Slow::Entries, async |_, store, db| {
+        behaviour_tests::give_up_after(0.5, read(&db)).await;
+        db.write();
+        wait(8.0).await;
+        assert_eq!(store.cache().enter(read(&db)).await, 1);
     });
 }

@@ -60,6 +60,13 @@ fn types_that_bincode_cannot_read_back_travel_too() {
         #[serde(flatten)]
         rest: HashMap<String, u32>,
     }
+    #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+    #[serde(tag = "type")]
+    enum OnlyAsJson {
+        Ping { from: std::net::IpAddr, seconds: Vec<f64> },
+    }
+    let seconds = (1..1000).map(|n| 1.0 / f64::from(n)).collect();
+    travels(OnlyAsJson::Ping { from: [127, 0, 0, 1].into(), seconds });
     travels(row());
     travels(vec![Tagged::Row(row()), Tagged::Empty]);
     travels(vec![Untagged::Number(u64::MAX), Untagged::Text("7".into())]);

@@ -1,0 +1,84 @@
+//! A process of the first release and one of this, in one namespace.
+
+use std::io::{BufRead, BufReader, Write};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::sync::mpsc::{Receiver, channel};
+
+use behaviour_tests::secs;
+use test_servers::{Redis, wait_until};
+
+const RELEASE: &str = "4e5883e";
+
+/// Builds `peer` against the release, from the repository's history.
+fn released_peer() -> PathBuf {
+    let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join("release");
+    let script = format!(
+        r#"set -e
+        mkdir -p "$0/peer/src"
+        git -C .. archive {RELEASE} | tar -x -C "$0"
+        cp -p src/bin/peer.rs "$0/peer/src/main.rs"
+        cd "$0"
+        sed 's|^members = .*|members = ["peer"]|' Cargo.toml > members && mv members Cargo.toml
+        printf '%s\n' '[package]' 'name = "peer"' 'edition = "2024"' '[dependencies]' \
+            'cache-runtime = {{ workspace = true, features = ["redis"] }}' \
+            'tokio = {{ workspace = true, features = ["macros", "rt-multi-thread"] }}' > peer/Cargo.toml
+        "$1" build --quiet -p peer --target-dir target"#
+    );
+    let status = Command::new("sh").args(["-c", &script]).arg(&folder).arg(env!("CARGO")).status();
+    assert!(status.unwrap().success(), "this needs a clone that has commit {RELEASE}");
+    folder.join("target/debug/peer")
+}
+
+struct Peer {
+    process: Child,
+    lines: Receiver<String>,
+}
+
+impl Peer {
+    fn start(program: &Path, redis: &Redis) -> Self {
+        let mut command = Command::new(program);
+        command.arg(redis.url()).stdin(Stdio::piped()).stdout(Stdio::piped());
+        let (mut process, (sender, lines)) = (command.spawn().unwrap(), channel());
+        let output = BufReader::new(process.stdout.take().unwrap());
+        std::thread::spawn(move || output.lines().try_for_each(|line| sender.send(line.unwrap())));
+        Self { process, lines }
+    }
+
+    fn tell(&self, line: &str) {
+        writeln!(self.process.stdin.as_ref().unwrap(), "{line}").unwrap();
+    }
+
+    fn ask(&self, line: &str) -> String {
+        self.tell(line);
+        self.lines.recv_timeout(secs(30)).unwrap()
+    }
+}
+
+impl Drop for Peer {
+    fn drop(&mut self) {
+        let _ = (self.process.kill(), self.process.wait());
+    }
+}
+
+#[test]
+#[ignore = "needs redis-server, and builds the first release"]
+fn each_hits_the_others_entries_waits_on_its_leases_and_obeys_its_invalidations() {
+    let (released, redis) = (released_peer(), Redis::start());
+    let old = Peer::start(&released, &redis);
+    let new = Peer::start(Path::new(env!("CARGO_BIN_EXE_peer")), &redis);
+    for (one, other, id) in [(&old, &new, "1"), (&new, &old, "2")] {
+        let read = &format!("read {id}");
+        assert_eq!(one.ask(read), "loading");
+        other.tell(read);
+        assert!(other.lines.recv_timeout(secs(2)).is_err(), "it does not wait for the lease");
+        assert_eq!(one.ask("first"), "first");
+        assert_eq!(other.lines.recv_timeout(secs(30)).unwrap(), "first");
+
+        for way in ["tag", "call", "prefix", "clear"] {
+            assert_eq!(one.ask(&format!("{way} {id}")), "Ok(()) with 0 faults");
+            wait_until("the copy is dropped", || other.ask(read) == "loading");
+            assert_eq!((other.ask(way), one.ask(read)), (way.into(), way.into()));
+        }
+    }
+}
