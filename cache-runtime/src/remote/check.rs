@@ -4,15 +4,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
+use tokio::time::Instant;
 
 use super::client::Client;
 use super::link::Link;
 use super::operation::{Operation, operation};
 use super::{Guard, Store, names};
+use crate::base::clock::sleep;
 use crate::base::error::Error;
 
 /// Enough keys to meet every node of an ordinary cluster.
 const KEYS_IF_SHARDED: u64 = 64;
+/// For the nodes that the link has not connected to.
+const TIME_TO_CONNECT: Duration = Duration::from_secs(5);
 const LIFETIME: Duration = Duration::from_mins(1);
 
 fn failed(step: &'static str, cause: Error) -> Error {
@@ -24,9 +28,20 @@ pub(super) async fn check<S: Store>(
     link: &Arc<Link<S>>,
 ) -> Result<(), Error> {
     // First, since this waits for a slow connection. Its error comes last, as it says the least.
-    let established = link.established().await;
+    let mut established = link.established().await;
     let keys = if client.is_sharded() { KEYS_IF_SHARDED } else { 1 };
-    try_join_all((0..keys).map(|_| use_key(client, names::unique()))).await?;
+    let began = Instant::now();
+    while let Err(error) = try_join_all((0..keys).map(|_| use_key(client, names::unique()))).await {
+        let is_slow =
+            matches!(&error, Error::Check { cause, .. } if matches!(**cause, Error::Timeout(_)));
+        if !(is_slow && client.is_sharded() && began.elapsed() < TIME_TO_CONNECT) {
+            return Err(error);
+        }
+        sleep(TIME_TO_CONNECT / 50).await;
+    }
+    if matches!(established, Err(Error::Timeout(_))) && client.is_sharded() {
+        established = link.established().await;
+    }
     let heard =
         if established.is_ok() && !link.is_absent() { link.beat().await } else { established };
     heard.map_err(|cause| failed("hear a message", cause))

@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use tokio::sync::oneshot;
+use tokio::time::Instant;
 
+use super::breaker::backoff;
 use super::client::Client;
 use super::operation::operation;
 use super::{Store, names};
@@ -17,6 +19,8 @@ use crate::stats::{FunctionStats, Phase};
 /// all load at once, and do not each take a turn at the same failure.
 pub(super) const WAIVED: &[u8] = b"waived";
 const WAIVED_FOR: Duration = Duration::from_millis(250);
+/// How long it is tried to give a lease back.
+const LONGEST_RETRY: Duration = Duration::from_secs(10);
 
 /// Renewed in the background while it lives, and released when it is dropped.
 pub(super) struct Lease {
@@ -63,14 +67,22 @@ impl Lease {
                 timeout(renew, timeout(sleep(max_wait), dropped)).await,
                 Some(Some(Ok(())))
             );
-            let end = async {
+            let end = async || {
                 if is_waived {
                     store.set(&key, WAIVED, WAIVED_FOR).await
                 } else {
                     store.release_lease(&key, &owner).await
                 }
             };
-            drop(holder.within(limit, operation!(end)).await);
+            // The store may be skipped just now, for the very timeout that lost the lease's owner.
+            let began = Instant::now();
+            for pause in backoff() {
+                let has_ended = holder.within(limit, operation!(end())).await.is_ok();
+                if has_ended || began.elapsed() >= lifetime.min(LONGEST_RETRY) {
+                    break;
+                }
+                sleep(pause).await;
+            }
         });
         Ok(taking.await?.then_some(Self { alive }))
     }

@@ -20,7 +20,7 @@ use tokio::time::Instant;
 use super::breaker::backoff;
 use super::client::Client;
 use super::message::Message;
-use super::operation::{STORE, TIMED_OUT, bounded, operation};
+use super::operation::{STORE, TIMED_OUT, operation};
 use super::{Messages, Store, names};
 use crate::base::clock::{Deadline, Time, sleep, timeout};
 use crate::base::error::Error;
@@ -161,7 +161,7 @@ impl<S: Store> Link<S> {
         if !self.client.services.tasks.can_spawn() {
             return self.subscribe().await.map(drop);
         }
-        timeout(sleep(self.patience().saturating_mul(5)), outcome).await.unwrap_or(Err(TIMED_OUT))
+        timeout(sleep(self.patience().saturating_mul(30)), outcome).await.unwrap_or(Err(TIMED_OUT))
     }
 
     fn patience(&self) -> Duration {
@@ -175,8 +175,11 @@ impl<S: Store> Link<S> {
 
     async fn subscribe(&self) -> Result<Option<Messages>, Error> {
         let subscribe = operation!(async { self.client.store.subscribe().await });
-        let limit = self.patience().saturating_mul(if self.client.is_native() { 4 } else { 2 });
-        let messages = bounded(limit, subscribe).await.map_err(|fault| fault.cause)?;
+        let messages = self
+            .client
+            .within(self.patience().saturating_mul(2), subscribe)
+            .await
+            .map_err(|fault| fault.cause)?;
         if messages.is_none() {
             self.is_absent.store(true, SeqCst);
             self.go_down(TIMED_OUT);

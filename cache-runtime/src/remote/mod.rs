@@ -96,6 +96,7 @@ impl<S: Store> Tier for Remote<S> {
     }
 
     fn resume(&self) {
+        self.client.restarts();
         self.client.start_retrying();
     }
 

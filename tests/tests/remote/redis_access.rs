@@ -26,7 +26,8 @@ async fn each_new_connection_asks_for_credentials_which_are_rotated_and_revoked(
         };
         let store = store.credentials(move || {
             count.fetch_add(1, SeqCst);
-            std::future::ready(Ok(("app", *current.lock().unwrap())))
+            let password = *current.lock().unwrap();
+            async move { Ok(("app", password)) }
         });
         everywhere("ACL SETUSER app on >hunter2-a ~* &* +@all");
         let cache = on(store.clone());
@@ -168,4 +169,25 @@ async fn without_the_optional_permissions_it_works_and_says_so_once() {
             faults(&mut events).into_iter().filter(|(_, it)| it.to_string().contains("evalsha"));
         assert_eq!(said.count(), 1);
     }
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server; `tests/run` installs it"]
+async fn the_check_waits_for_logins_that_take_longer_than_the_timeout() {
+    let nodes = Redis::cluster();
+    let store = RedisStore::cluster([nodes[0].url()]).unwrap().credentials(|| async {
+        behaviour_tests::wait(0.4).await;
+        Ok(("default", "any"))
+    });
+    Cache::builder().store(store).build().check().await.unwrap();
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server; `tests/run` installs it"]
+async fn a_user_that_the_primary_refuses_does_not_become_the_default_one() {
+    let primary = Redis::start();
+    let sentinel = Redis::sentinel(&primary, "");
+    let url = format!("redis://shop:hunter2@127.0.0.1:{}", sentinel.port);
+    let error = on(RedisStore::sentinel([url], "main").unwrap()).check().await.unwrap_err();
+    assert!(error.to_string().contains("WRONGPASS"), "{error}");
 }

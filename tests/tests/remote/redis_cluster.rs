@@ -121,3 +121,27 @@ async fn one_endpoint_that_refuses_commands_across_slots_needs_sharded() {
     on(crate::open(&server).sharded()).check().await.unwrap();
     crate::redis::everything(|| crate::open(&server).sharded()).await;
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server; `tests/run` installs it"]
+async fn a_process_that_has_gone_quiet_still_repeats_what_a_node_has_lost() {
+    for (mut nodes, is_cluster) in [(Redis::cluster(), true), (vec![Redis::start()], false)] {
+        let process =
+            || on(if is_cluster { store(&nodes) } else { crate::open(&nodes[0]).without_pubsub() });
+        let (quiet, other, db) = (process(), process(), Db::new());
+        let all = async || {
+            other.enter(futures_util::future::join_all((0..30).map(|id| user(&db, id)))).await
+        };
+        all().await;
+        nodes[0].run::<()>("SAVE");
+        db.write();
+        for id in 0..30 {
+            quiet.enter(user(&db, id)).await.unwrap();
+            quiet.enter(invalidate(user(&db, id))).await.unwrap();
+        }
+        nodes[0].restart();
+        eventually("it is up", async || other.check().await.is_ok()).await;
+        eventually("no old value is left", async || all().await.iter().all(|it| *it == Ok(1)))
+            .await;
+    }
+}

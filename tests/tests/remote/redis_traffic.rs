@@ -164,3 +164,19 @@ async fn thirty_thousand_misses_at_once_are_all_stored() {
     assert_faults!(events, []);
     assert_eq!(server.run::<Vec<String>>("KEYS *user*}").len(), 30_000);
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server; `tests/run` installs it"]
+async fn a_lease_that_is_granted_after_its_request_has_timed_out_is_given_back() {
+    let (server, db) = (Redis::start(), Db::new());
+    let relay = Relay::to(server.port);
+    let store = RedisStore::open(&relay.url).unwrap().lease(secs(3600)).timeout(secs(1));
+    let cache = Cache::builder().store(store).build();
+    eventually("it is connected", async || cache.check().await.is_ok()).await;
+    relay.set_pace(Pace::HeldFrom(":lease:"));
+    assert_eq!(cache.enter(user(&db, 1)).await, Ok(0));
+    wait(0.5).await;
+    relay.set_pace(Pace::Direct);
+    eventually("it has arrived", async || server.run::<bool>("EXISTS cache:{m}:tag:user:1")).await;
+    eventually("it is back", async || server.run::<Vec<String>>("KEYS *lease*").is_empty()).await;
+}

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ahash::{HashMap, HashSet};
-use futures_util::future::{BoxFuture, Shared, select_ok};
+use futures_util::future::{BoxFuture, Shared, join_all, select_ok};
 use futures_util::{FutureExt, TryFutureExt};
 use parking_lot::{Mutex, RwLock};
 use redis::{ConnectionAddr, Pipeline, ServerError, Value};
@@ -78,12 +78,21 @@ impl Cluster {
         Arc::clone(map.nodes.entry(address).or_insert_with_key(new))
     }
 
-    /// As [`Self::node`]. A new primary may be a replica that lacked the last writes.
-    fn primary(&self, map: &mut Map, address: Address) -> Arc<Node> {
-        if map.primaries.insert(address.clone()) && !map.owners.is_empty() {
-            self.dialer.native.note_restart();
+    /// Notices a restart or a failover of a node that no call is using.
+    pub(super) async fn keep_in_touch(self: &Arc<Self>, reads_map: bool) {
+        let mut ping = redis::pipe();
+        ping.cmd("PING");
+        let (ping, mut pings) = (Arc::new(ping), Vec::new());
+        let primaries: Vec<_> = {
+            let map = self.map.read();
+            map.primaries.iter().filter_map(|address| map.nodes.get(address).cloned()).collect()
+        };
+        for primary in &primaries {
+            pings.push(primary.keep_in_touch(&ping));
         }
-        self.node(map, address)
+        if join_all(pings).await.iter().any(Result::is_err) || reads_map {
+            drop(self.read_again().await);
+        }
     }
 
     pub(super) async fn owner(self: &Arc<Self>, slot: u16) -> Result<Arc<Node>, Fault> {
@@ -125,7 +134,11 @@ impl Cluster {
             }
             redirections += 1;
             let mut map = self.map.write();
-            (node, is_asking) = (self.primary(&mut map, address), !is_for_good);
+            // It may be a replica that has taken over, and lacks the last writes.
+            if map.primaries.insert(address.clone()) && is_for_good {
+                self.dialer.native.note_restart();
+            }
+            (node, is_asking) = (self.node(&mut map, address), !is_for_good);
             if let Some(owner) = map.owners.get_mut(usize::from(slot)).filter(|_| is_for_good) {
                 *owner = Some(Arc::clone(&node));
             }
@@ -182,13 +195,17 @@ impl Cluster {
         for (first, last, addresses) in shards {
             let Some(primary) = addresses.first().cloned() else { continue };
             if let Some(slots) = owners.get_mut(first.into()..=last.into()) {
-                slots.fill(Some(self.primary(&mut map, primary.clone())));
+                slots.fill(Some(self.node(&mut map, primary.clone())));
             }
             primaries.insert(primary);
             for address in addresses {
                 self.node(&mut map, address.clone());
                 listed.insert(address);
             }
+        }
+        // One has taken the place of another, which a shard that is added or emptied has not.
+        if !primaries.is_subset(&map.primaries) && !map.primaries.is_subset(&primaries) {
+            self.dialer.native.note_restart();
         }
         map.nodes.retain(|address, _| listed.contains(address));
         (map.owners, map.primaries) = (owners, primaries);

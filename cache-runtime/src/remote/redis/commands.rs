@@ -282,6 +282,7 @@ impl Store for RedisStore {
 
     async fn subscribe(&self) -> Result<Option<Messages>, StoreError> {
         let (router, channel) = (self.router(), &self.channel());
+        router.keep_watch();
         if !self.config.has_pubsub {
             // The first calls wait for this, and so do not miss for want of a connection.
             let _met_again =

@@ -3,14 +3,17 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use redis::aio::PubSub;
 use redis::{ConnectionAddr, ConnectionInfo, RedisConnectionInfo, RedisError, RedisResult, Value};
 
 use super::connection::{Broken, Connection};
 use super::credentials::{Provider, censor};
+use super::router::has_error;
 use super::socket::{self, Progress, Stream};
 use super::tls::Tls;
+use crate::base::clock::{sleep, timeout};
 use crate::base::error::Error;
 use crate::remote::native::Native;
 use crate::remote::operation::TIMED_OUT;
@@ -22,6 +25,8 @@ const ABOUT: &str = "
 local function may(...) return not redis.acl_check_cmd or redis.acl_check_cmd(...) end
 local info = may('info') and redis.pcall('INFO', 'replication')
 return {may('evalsha', '0', '0') and 1 or 0, type(info) == 'string' and info:match('master_replid:(%x+)')}";
+
+pub(super) const TIME_TO_PROVIDE: Duration = Duration::from_secs(10);
 
 #[derive(Clone)]
 pub(super) struct Config {
@@ -102,19 +107,24 @@ impl Dialer {
         is_sentinel: bool,
         open: impl Fn((Box<dyn Stream>, Progress), RedisConnectionInfo) -> F,
     ) -> Result<T, Error> {
+        // First, so that the provider is not asked again and again while the server is down.
+        let socket = self.socket(address).await?;
         let mut login = self.config.servers[0].redis_settings().clone();
         if is_sentinel {
             login = login.set_db(0);
         } else if let Some(provider) = &self.config.credentials {
-            let credentials = provider().await?;
+            let credentials = timeout(sleep(TIME_TO_PROVIDE), provider()).await;
+            let credentials =
+                credentials.ok_or(Error::Timeout("the provider of credentials"))??;
             login = login.set_password(credentials.password);
             login = credentials.user.into_iter().fold(login, RedisConnectionInfo::set_username);
         }
-        let first = open(self.socket(address).await?, login.clone()).await;
+        let first = open(socket, login.clone()).await;
         // The one password in the URLs may be for the Sentinels alone, or for the primary alone.
         if first.as_ref().is_err_and(|it| !it.is_io_error())
             && login.password().is_some()
             && matches!(self.config.topology, Topology::Sentinel(_))
+            && (is_sentinel || (login.username().is_none() && self.config.credentials.is_none()))
             && self.needs_no_password(address).await
         {
             let anonymous = RedisConnectionInfo::default().set_db(login.db());
@@ -175,6 +185,9 @@ impl Dialer {
         let mut replies = connection.ask(&Arc::new(questions)).await.map_err(|it| it.cause())?;
         if let Some(refusal) = replies.iter().find_map(is_unfit) {
             return Err(censor(&refusal, None));
+        }
+        if has_error(&replies, "BUSY") {
+            return Err(Error::store("it is busy running a script"));
         }
         let about = replies.pop().and_then(|it| redis::from_redis_value(it).ok());
         let (may_send_hashes, id): (bool, Option<Vec<u8>>) = about.unwrap_or((true, None));

@@ -18,7 +18,7 @@ use tokio::time::Instant;
 
 use super::connection::{Broken, Connection};
 use super::credentials::censor;
-use super::dial::{Dialer, is_unfit};
+use super::dial::{Dialer, TIME_TO_PROVIDE, is_unfit};
 use super::sentinel::Sentinels;
 use crate::base::clock::{sleep, timeout};
 use crate::base::error::Error;
@@ -93,7 +93,9 @@ impl Node {
     }
 
     fn time_to_connect(&self) -> Duration {
-        self.dialer.config.settings.timeout.saturating_mul(2).max(TIME_TO_CONNECT)
+        let config = &self.dialer.config;
+        let to_provide = config.credentials.as_ref().map_or(Duration::ZERO, |_| TIME_TO_PROVIDE);
+        config.settings.timeout.saturating_mul(2).max(TIME_TO_CONNECT) + to_provide
     }
 
     /// A reply for each of `commands`, which must be safe to repeat. A reply may be an error.
@@ -206,8 +208,8 @@ impl Node {
             let open = Arc::new(open);
             (state.open, state.failure) = (Some(Arc::clone(&open)), None);
             (state.has_been_open, state.replication_id) = (true, id);
-            if matches!(self.target, Target::Primary(_)) || !self.dialer.config.has_pubsub {
-                tokio::spawn(watch_role(Arc::downgrade(&self), Arc::downgrade(&open)));
+            if matches!(self.target, Target::Primary(_)) {
+                tokio::spawn(follow_sentinels(Arc::downgrade(&self), Arc::downgrade(&open)));
             }
             Ok(open)
         })
@@ -231,6 +233,15 @@ impl Node {
         Ok((Open { connection, address }, id))
     }
 
+    /// Sends `commands` if this node has ever been used, and so finds out if it has been replaced.
+    pub(super) async fn keep_in_touch(
+        self: &Arc<Self>,
+        commands: &Arc<Pipeline>,
+    ) -> Result<(), Fault> {
+        let has_been_open = self.state.lock().has_been_open;
+        if has_been_open { self.ask(commands).await.map(drop) } else { Ok(()) }
+    }
+
     /// Waits for a connection, however long the attempt takes.
     pub(super) async fn connected(self: &Arc<Self>) -> Result<(), Fault> {
         self.open(true).await.map(drop)
@@ -241,7 +252,9 @@ impl Node {
         let mut replaced = self.replaced.subscribe();
         let address = self.open(true).await?.address.clone();
         replaced.mark_unchanged();
-        let messages = self.dialer.subscribe(&address, channel).await?.into_on_message();
+        let subscribing = self.dialer.subscribe(&address, channel);
+        let subscription = timeout(sleep(self.time_to_connect()), subscribing).await;
+        let messages = subscription.ok_or(TIMED_OUT)??.into_on_message();
         let is_replaced = async move {
             if replaced.changed().await.is_err() {
                 // A cluster has forgotten the node, and its bus still brings the messages there.
@@ -252,21 +265,14 @@ impl Node {
     }
 }
 
-/// Ends a connection whose server is no longer the primary. One that Sentinel has replaced takes writes
-/// for seconds more, and without pub/sub there is no heartbeat that would meet a refusal.
-async fn watch_role(node: Weak<Node>, open: Weak<Open>) {
+/// Ends a connection when the Sentinels name another primary. The old one takes writes for seconds more.
+async fn follow_sentinels(node: Weak<Node>, open: Weak<Open>) {
     loop {
         sleep(PACE).await;
         let (Some(node), Some(open)) = (node.upgrade(), open.upgrade()) else { return };
-        let is_current = node.state.lock().open.as_ref().is_some_and(|it| Arc::ptr_eq(it, &open));
-        if !is_current || matches!(node.target, Target::Sentinel(_)) {
-            return;
-        } else if let Target::Primary(sentinels) = &node.target
-            && sentinels.primary().await.is_ok_and(|primary| primary != open.address)
-        {
+        let Target::Primary(sentinels) = &node.target else { return };
+        if sentinels.primary().await.is_ok_and(|primary| primary != open.address) {
             return node.forget(&open, None);
-        } else if !node.dialer.config.has_pubsub {
-            drop(node.ask(&Arc::new(node.dialer.probe())).await);
         }
     }
 }
