@@ -7,6 +7,7 @@ use crate::block::Block;
 use crate::emit::{self, Handover};
 use crate::function::Function;
 use crate::options::Options;
+use crate::query::executor::uncommitted;
 use crate::tokens::code;
 use crate::{tags, types};
 
@@ -14,6 +15,7 @@ pub(crate) struct Write<'a> {
     function: &'a Function,
     options: Options,
     prefixes: Vec<Expr>,
+    /// Statements that add the tags, and then give an `Uncommitted`.
     tags: TokenStream,
 }
 
@@ -39,13 +41,16 @@ impl<'a> Write<'a> {
         let options = own.over(Options {
             cache: defaults.cache,
             krate: defaults.krate,
+            pool_only: defaults.pool_only,
             ..Options::default()
         });
         emit::check_receiver(
             function,
             options.cache.iter().map(|it| &it.value).chain(&options.tags),
         )?;
-        Ok(Self { tags: tags::statements(&options.tags, function)?, function, options, prefixes })
+        let (tags, uncommitted) =
+            (tags::statements(&options.tags, function)?, uncommitted(function, block, &options));
+        Ok(Self { tags: code!(#tags #uncommitted), function, options, prefixes })
     }
 
     pub(crate) fn expand(&self) -> TokenStream {
@@ -61,6 +66,7 @@ impl<'a> Write<'a> {
         let (pack, body) = (handover.pack(), handover.body());
         if options.is_sync() {
             return code! {
+                use #runtime::prelude::*;
                 #[allow(clippy::used_underscore_binding)]
                 let __cache_write = #runtime::SyncWrite::begin(#cache, &[#(#prefixes),*], |__cache_plan| { #tags });
                 #pack

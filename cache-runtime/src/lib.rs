@@ -61,6 +61,8 @@
 //! |---|---|
 //! | `remote` | The `remote` option, and the `Store` trait |
 //! | `redis`, `redis-tls` | `RedisStore`, and `rediss://` for it |
+//! | `sqlx-0_8`, `sqlx-0_9` | Calls inside a transaction of that version of sqlx go past the cache |
+//! | `postgres`, `postgres-tls` | `PgBroadcast`, and TLS for it |
 //! | `tower`, `actix` | Middleware that gives each request a scope |
 //! | `http` | Middleware that caches whole responses |
 //! | `metrics` | The statistics, through the `metrics` crate |
@@ -94,6 +96,8 @@ pub mod control;
 #[path = "macro_support/mod.rs"]
 pub mod __private;
 mod cache;
+#[cfg(feature = "postgres")]
+pub mod postgres;
 pub mod query;
 #[cfg(feature = "remote")]
 pub mod remote;

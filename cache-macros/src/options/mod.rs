@@ -53,6 +53,7 @@ pub(crate) struct Options {
     pub(crate) max_wait: Opt<Time>,
     pub(crate) cache_if: Opt<Expr>,
     pub(crate) bypass_if: Opt<Expr>,
+    pub(crate) pool_only: Opt<bool>,
     pub(crate) weigh: Opt<Expr>,
     pub(crate) remote: Opt<Settings>,
     pub(crate) audit: Opt<bool>,
@@ -107,6 +108,7 @@ impl Options {
             max_wait: inherit(self.max_wait, block.max_wait),
             cache_if: inherit(self.cache_if, block.cache_if),
             bypass_if: inherit(self.bypass_if, block.bypass_if),
+            pool_only: inherit(self.pool_only, block.pool_only),
             weigh: inherit(self.weigh, block.weigh),
             remote: inherit(self.remote, block.remote),
             audit: inherit(self.audit, block.audit),
@@ -212,6 +214,10 @@ impl Options {
 
     pub(crate) fn is_sync(&self) -> bool {
         self.sync().is_some()
+    }
+
+    pub(crate) fn is_pool_only(&self) -> bool {
+        self.pool_only.as_ref().is_some_and(|it| it.value)
     }
 
     pub(crate) fn allows(&self, warning: &str) -> bool {

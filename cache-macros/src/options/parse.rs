@@ -38,6 +38,7 @@ const QUERY: &[(&str, &str)] = &[
     ("max_wait", r#"max_wait = "30s""#),
     ("cache_if", "cache_if = |rows| !rows.is_empty()"),
     ("bypass_if", "bypass_if = user.is_admin"),
+    ("pool_only", "pool_only"),
     ("weigh", "weigh = |rows| rows.len() * 64"),
     ("remote", r#"remote(local_ttl = "5s")"#),
     ("audit", "audit = false"),
@@ -68,7 +69,9 @@ impl Attribute {
         let takes = |name: &&str| match self {
             Self::Query => *name != "exclude",
             Self::Proxy => !["name", "key", "batch", "sync"].contains(name),
-            Self::Invalidate => ["tags", "prefix", "sync", "cache", "crate"].contains(name),
+            Self::Invalidate => {
+                ["tags", "prefix", "pool_only", "sync", "cache", "crate"].contains(name)
+            }
         };
         all.filter(takes).map(String::from).collect()
     }
@@ -175,6 +178,7 @@ impl Value<'_> {
             "max_wait" => options.max_wait = self.given(self.time()?),
             "cache_if" => options.cache_if = self.given(self.code()?),
             "bypass_if" => options.bypass_if = self.given(self.code()?),
+            "pool_only" => options.pool_only = self.given(self.flag()?),
             "weigh" => options.weigh = self.given(self.code()?),
             "remote" => options.remote = self.given(self.settings(&["local_ttl"])?),
             "audit" => options.audit = self.given(self.flag()?),

@@ -120,6 +120,7 @@ impl Query<'_> {
         let tags = tags::statements(&options.tags, &with_element(function, list, element))?;
         let (bypass_if, key) =
             (self.bypass_if(), self.key(function.receiver.as_ref().map(|it| &it.ident)));
+        let transactions = self.bypass_transactions();
         let (layout, warnings, remote) =
             (self.layout(batch, list), hazards::of_read(self), self.remote());
 
@@ -159,7 +160,7 @@ impl Query<'_> {
                     || (),
                     #cache,
                     &#ids[..],
-                    |__cache_key| { #bypass_if #key },
+                    |__cache_key| { #bypass_if #transactions #key },
                     |__cache_plan, #element| { let _ = #element; #rules #tags },
                 ) {
                     ::core::result::Result::Ok(__cache_output) => return __cache_output,

@@ -1,10 +1,14 @@
 //! Arguments through which a body may run inside a database transaction, as far as their written
-//! types tell.
+//! types tell, and the code that asks them.
 
+use proc_macro2::TokenStream;
 use syn::ext::IdentExt;
 use syn::{Generics, PathSegment, Type, TypeParamBound};
 
-use crate::function::Input;
+use crate::block::Block;
+use crate::function::{Function, Input};
+use crate::options::Options;
+use crate::tokens::code;
 use crate::types::{self, last_segment, type_arguments};
 
 /// Types that hold a connection, and say nothing of their own.
@@ -40,6 +44,54 @@ pub(super) fn is_connection(input: &Input, generics: &Generics) -> bool {
     let argument = input.ident.unraw().to_string();
     ends_with(&["Connection", "Transaction", "Txn", "Tx"])
         || (is_mutable && (ends_with(&["Conn"]) || USUAL_NAMES.contains(&&*argument)))
+}
+
+/// Whether its type is chosen by the caller, so that `pool_only` has something to decide.
+fn is_generic(input: &Input, function: &Function, block: Option<&Block>) -> bool {
+    let ty = innermost(&input.ty);
+    let is_of_block =
+        |name: &PathSegment| block.is_some_and(|it| it.type_parameters.contains(&name.ident));
+    types::bounds_of(ty, &function.item.sig.generics).is_some()
+        || last_segment(ty).is_some_and(is_of_block)
+}
+
+/// The generic executors among `inputs`. Where `pool_only` is written on the function and none is known
+/// by its bound, that is each generic one.
+pub(super) fn generic_executors<'a>(
+    inputs: &[&'a Input],
+    (function, block): (&Function, Option<&Block>),
+    options: &Options,
+) -> Vec<&'a Input> {
+    let generic = inputs.iter().copied().filter(|it| is_generic(it, function, block));
+    let known: Vec<_> =
+        generic.clone().filter(|it| is_connection(it, &function.item.sig.generics)).collect();
+    let is_written = options.pool_only.as_ref().is_some_and(|it| it.value && !it.inherited);
+    if known.is_empty() && is_written { generic.collect() } else { known }
+}
+
+/// An `Option<bool>`: whether the argument is inside a transaction, if it can be asked.
+pub(super) fn ask(Input { ident, .. }: &Input, runtime: &TokenStream) -> TokenStream {
+    code!((&&#runtime::type_of(&#ident)).cache_ask(&#ident))
+}
+
+/// An `Uncommitted` for the arguments of a write.
+pub(crate) fn uncommitted(
+    function: &Function,
+    block: Option<&Block>,
+    options: &Options,
+) -> TokenStream {
+    let (runtime, is_pool_only) = (options.runtime(), options.is_pool_only());
+    let inputs: Vec<_> = function.inputs.iter().filter(|input| input.is_named).collect();
+    let executors = generic_executors(&inputs, (function, block), options);
+    let answers = inputs.iter().map(|&input| {
+        let (answer, name) = (ask(input, &runtime), &input.ident);
+        if executors.iter().any(|it| it.ident == *name) {
+            code!(.or_generic(#answer, &#name, #is_pool_only))
+        } else {
+            code!(.or(#answer))
+        }
+    });
+    code!(#runtime::Uncommitted::No #(#answers)*)
 }
 
 fn innermost(ty: &Type) -> &Type {

@@ -5,9 +5,9 @@ use quote::{ToTokens, quote_spanned};
 use syn::Result;
 use syn::spanned::Spanned;
 
-use super::{Query, background, hazards};
+use super::{Query, background, executor, hazards};
 use crate::emit::{self, Handover};
-use crate::function::with_receiver;
+use crate::function::{Input, with_receiver};
 use crate::options::Given;
 use crate::tokens::{code, generated};
 use crate::types::SingleUse;
@@ -24,7 +24,7 @@ impl Query<'_> {
         let (site, returns, shape, rules) =
             (self.site(), self.returns(), self.shape(), function.localize(self.rules()));
         let tags = tags::statements(&options.tags, function)?;
-        let bypass_if = self.bypass_if();
+        let (bypass_if, transactions) = (self.bypass_if(), self.bypass_transactions());
         let key = self.key(function.receiver.as_ref().map(|it| &it.ident));
 
         let keys = self.key_expressions();
@@ -52,7 +52,7 @@ impl Query<'_> {
                     || (),
                     #cache,
                     __cache_returns,
-                    |__cache_key| { #bypass_if #key },
+                    |__cache_key| { #bypass_if #transactions #key },
                     |__cache_plan| { #rules #tags },
                 ) {
                     ::core::result::Result::Ok(__cache_output) => return __cache_output,
@@ -73,6 +73,19 @@ impl Query<'_> {
         let given = options.bypass_if.iter().map(|it| self.function.localize(&it.value));
         let conditions = given.chain(options.is_sync().then(|| code!(#runtime::is_probed())));
         code!(#(__cache_key.bypass_if(#conditions);)*)
+    }
+
+    /// The same for arguments that are inside a database transaction, or may be.
+    pub(super) fn bypass_transactions(&self) -> TokenStream {
+        let (runtime, pools) = (self.options.runtime(), self.pool_only_inputs());
+        let condition = |input: &Input| {
+            let (answer, name) = (executor::ask(input, &runtime), &input.ident);
+            let is_unsure =
+                pools.iter().any(|it| it.ident == *name).then(|| code!(!#runtime::is_pool(&#name)));
+            let otherwise = is_unsure.unwrap_or(code!(false));
+            code!(__cache_key.bypass_if(#answer.unwrap_or(#otherwise));)
+        };
+        self.skipped_inputs().into_iter().map(condition).collect()
     }
 
     pub(super) fn remote(&self) -> Option<TokenStream> {

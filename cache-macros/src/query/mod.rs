@@ -3,17 +3,20 @@
 mod background;
 mod batch;
 mod detach;
-mod executor;
+pub(crate) mod executor;
 mod expand;
 pub(crate) mod hazards;
 mod validate;
 
+use proc_macro2::Ident;
+use quote::ToTokens;
 use syn::Expr;
 use syn::ext::IdentExt;
 
 use crate::block::Block;
 use crate::function::{Function, Input};
 use crate::options::{Options, bare};
+use crate::tokens::find_ident;
 
 pub(crate) struct Query<'a> {
     pub(crate) function: &'a Function,
@@ -34,6 +37,24 @@ impl Query<'_> {
             Expr::Tuple(tuple) => tuple.elems.iter().collect(),
             _ => vec![expr],
         })
+    }
+
+    /// The arguments that the key has nothing of, a batch's list aside.
+    fn skipped_inputs(&self) -> Vec<&Input> {
+        let is_in_key = |name: &Ident| {
+            self.keyed_inputs().any(|input| input.ident == *name)
+                || self.options.batch.as_ref().is_some_and(|batch| batch.value.list == *name)
+                || self
+                    .key_expressions()
+                    .any(|it| find_ident(it.to_token_stream(), &name.to_string()).is_some())
+        };
+        self.function.inputs.iter().filter(|it| it.is_named && !is_in_key(&it.ident)).collect()
+    }
+
+    /// Those of them that must turn out to be a pool.
+    fn pool_only_inputs(&self) -> Vec<&Input> {
+        let inputs = if self.options.is_pool_only() { self.skipped_inputs() } else { Vec::new() };
+        executor::generic_executors(&inputs, (self.function, self.block), &self.options)
     }
 
     /// The arguments that are in the key.

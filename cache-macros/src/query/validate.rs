@@ -56,6 +56,7 @@ impl Query<'_> {
             self.check_batch(&batch.value)?;
         }
         self.check_key()?;
+        self.check_pool_only(has_all_inputs)?;
         tags::check_prefix(&self.options, self.function)?;
         self.check_value()?;
         self.check_background()?;
@@ -114,7 +115,7 @@ impl Query<'_> {
         for Input { ident, ty, .. } in self.keyed_inputs() {
             if types::contents(ty).mutable_borrow.is_some() {
                 let message = format!(
-                    "`{ident}` is a `&mut`, and a hit would skip whatever the body does to it; take it by `&`, or if it is a connection, write `skip({ident})` and wrap each database transaction in `cache_runtime::transaction()`"
+                    "`{ident}` is a `&mut`, and a hit would skip whatever the body does to it; take it by `&`, or if it is a connection, write `skip({ident})`, with the feature `sqlx-0_9` or `sqlx-0_8` or else with each database transaction in `cache_runtime::transaction()`"
                 );
                 return Err(Error::new_spanned(ty, message));
             }
@@ -133,6 +134,17 @@ impl Query<'_> {
             }
         }
         Ok(())
+    }
+
+    fn check_pool_only(&self, has_all_inputs: bool) -> Result<()> {
+        let is_idle = has_all_inputs && self.pool_only_inputs().is_empty();
+        let Some(given) =
+            self.options.pool_only.as_ref().filter(|it| it.value && !it.inherited && is_idle)
+        else {
+            return Ok(());
+        };
+        let message = "`pool_only` decides by the type of a generic executor that is left out of the key, and this function has none; write `skip(db)` for an argument such as `db: impl PgExecutor<'_>`, or remove `pool_only`";
+        Err(Error::new(given.name.span(), message))
     }
 
     fn check_value(&self) -> Result<()> {

@@ -57,6 +57,12 @@ pub enum Error {
         "the value is a `Result` and is not cached; declare it as one, or use `try_get_or_load` or `try_memoize`"
     )]
     UndeclaredResult,
+    /// A `#[cache_invalidate]` function was given a connection inside a database transaction, and
+    /// nothing will repeat its invalidation after the commit.
+    #[error(
+        "a write is inside a database transaction, so the old row can be cached again before the commit; wrap the transaction in `cache_runtime::transaction()`, or run it in a request scope"
+    )]
+    OpenTransaction,
     /// Two functions have one name. The later one stays out of the remote store.
     #[error("another cached function has the same name; give each its own `name`")]
     DuplicateName,
@@ -80,7 +86,7 @@ pub enum Error {
         "the value's heap cannot be weighed, so `max_bytes` does not bound it; derive `Serialize` or `Debug` for it, or give `weigh`"
     )]
     NotWeighable,
-    /// The remote store failed.
+    /// The remote store failed, or the database that carries the broadcast.
     #[error("the remote store failed: {0}")]
     Store(Arc<dyn std::error::Error + Send + Sync>),
     /// The remote store, or a body in the background, took too long.

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::Cache;
 use crate::base::clock::Clock;
+use crate::base::error::Error;
 use crate::engine::{Handle, MakeTier, Settings};
 use crate::options::audit::Audit;
 
@@ -22,6 +23,8 @@ pub struct CacheBuilder {
     pub(super) settings: Settings,
     clock: Clock,
     pub(crate) tier: Option<MakeTier>,
+    /// A tier that only carries messages.
+    pub(crate) broadcast: Option<MakeTier>,
 }
 
 impl CacheBuilder {
@@ -93,8 +96,12 @@ impl CacheBuilder {
 
     /// Makes the cache. It needs no runtime: background work starts with the first call in one.
     #[must_use = "the attributes use a cache only after `install`, or inside `enter`"]
-    pub fn build(self) -> Cache {
-        Cache { handle: Handle::new(self.settings, self.clock, self.tier) }
+    pub fn build(mut self) -> Cache {
+        if self.tier.is_some() && self.broadcast.is_some() {
+            let cause = "a cache cannot have both a store and a broadcast, since a message that nobody hears would leave the store stale; the broadcast is left out";
+            self.settings.lost_broadcast = Some(Error::Config(cause.into()));
+        }
+        Cache { handle: Handle::new(self.settings, self.clock, self.tier.or(self.broadcast)) }
     }
 }
 

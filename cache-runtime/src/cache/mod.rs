@@ -84,13 +84,18 @@ impl Cache {
     }
 
     /// A check for start-up: writes to the remote store, reads that back, and hears a message from it.
-    /// A cache without one passes.
+    /// With a broadcast it does only the last, and a cache with neither passes.
     ///
     /// # Errors
     ///
     /// [`Error::Check`], which names the step that failed and has the cause.
     pub async fn check(&self) -> Result<(), Error> {
-        match &self.handle.engine.tier {
+        let engine = &self.handle.engine;
+        engine.report_misconfiguration();
+        if let Some(cause) = engine.settings.lost_broadcast.clone() {
+            return Err(Error::Check { step: "hear the broadcast", cause: Box::new(cause) });
+        }
+        match &engine.tier {
             Some(tier) => tier.check().await,
             None => Ok(()),
         }

@@ -84,7 +84,7 @@ impl Draft {
     pub(super) fn into_meta(self, Frame { call, load, .. }: &Frame, values: &dyn Values) -> Meta {
         let Self { versions, weight, overdue, provisional, poll_state, .. } = self;
         let local_ttl =
-            call.rules.local_ttl.filter(|_| call.engine.tier.is_some() && self.is_for_memory);
+            call.rules.local_ttl.filter(|_| call.engine.has_store() && self.is_for_memory);
         let keep_until = match local_ttl {
             Some(Duration::ZERO) => self.loaded_at,
             Some(local_ttl) => self.keep_until.min(self.now.time.plus(local_ttl)),

@@ -155,7 +155,7 @@ impl Call {
         let request =
             context.request.as_ref().filter(|it| rules.ttl.is_none() && it.answers.is_open());
         let request_flights = request.map(|request| request.flights(&engine));
-        let is_bypassed = !engine.settings.enabled || bypass || context.bypass;
+        let is_bypassed = !engine.settings.enabled || bypass || context.is_bypassed();
         let wants_cache = !is_bypassed && (rules.ttl.is_some() || request_flights.is_some());
         let is_cached = wants_cache && fault.is_none();
         if let Some(fault) = fault.filter(|_| wants_cache) {

@@ -52,7 +52,7 @@ pub(super) async fn attempt(
             .await
             .map_or(Step::Uncached, Step::Answer));
     }
-    let may_be_stale = call.engine.tier.is_some() && may_be_stale();
+    let may_be_stale = call.engine.has_store() && may_be_stale();
     if pause::find(call, key).is_some()
         && let Some(step) = Box::pin(pause::answer(call, key, values, may_be_stale)).await
     {
@@ -85,7 +85,7 @@ pub(super) async fn look_in_store(
     values: &dyn Values,
     may_be_stale: bool,
 ) -> Result<Found, Option<Answer>> {
-    if call.engine.tier.is_none() {
+    if !call.engine.has_store() {
         return Err(None);
     }
     let mut loading = Loading::alone(call, key, Purpose::Peek);

@@ -5,6 +5,7 @@
 
 pub(crate) mod modes;
 pub(crate) mod observe;
+mod request;
 mod scope;
 pub(crate) mod transaction;
 
@@ -19,12 +20,11 @@ use once_cell::sync::OnceCell;
 use pin_project_lite::pin_project;
 
 use self::observe::Observer;
-use crate::base::sync::{Mutex, thread_local};
-use crate::context::scope::Scope;
+pub(crate) use self::request::Request;
+use crate::base::sync::thread_local;
 use crate::context::transaction::Transaction;
-use crate::engine::load::{Answer, Flights, Load};
+use crate::engine::load::Load;
 use crate::engine::{Engine, Handle, Target};
-use crate::key::KeyRef;
 
 thread_local! {
     static CURRENT: RefCell<Context> = const { RefCell::new(Context::NONE) };
@@ -89,10 +89,15 @@ impl Context {
         chosen.or(self.cache.as_ref()).unwrap_or_else(|| Handle::global())
     }
 
+    #[inline(always)]
+    pub(crate) fn is_bypassed(&self) -> bool {
+        self.bypass || self.request.as_deref().is_some_and(Request::has_written)
+    }
+
     /// Whether a mode needs the full read path, even for a fresh value.
     #[inline(always)]
     pub(crate) fn refuses_hits(&self) -> bool {
-        self.bypass
+        self.is_bypassed()
             || self.probe.as_ref().is_some_and(|probe| probe.stops_at_hits)
             || self.observer.as_deref().is_some_and(Observer::is_waiting)
     }
@@ -123,11 +128,7 @@ impl Context {
         if !Self::has_had_scope() {
             HAS_HAD_SCOPE.store(true, Relaxed);
         }
-        self.request = Some(Arc::new(Request {
-            answers: Scope::new(),
-            pauses: OnceCell::new(),
-            flights: Mutex::default(),
-        }));
+        self.request = Some(Arc::new(Request::new()));
     }
 
     pub(crate) fn begin_refresh(&mut self) {
@@ -155,52 +156,6 @@ impl Context {
     }
 }
 
-/// One request scope.
-pub(crate) struct Request {
-    pub(crate) answers: Scope<Answer>,
-    /// The keys with `ttl = "request"` whose load has failed, under `retry_after`.
-    pauses: OnceCell<Box<Scope<Answer>>>,
-    /// The loads with `ttl = "request"`, by the address of their cache.
-    flights: Mutex<Vec<(usize, Arc<Flights>)>>,
-}
-
-impl Request {
-    /// Keeps `answer`, unless it has one for the key that a call under `refresh` can still use.
-    pub(crate) fn remember(&self, engine: &Engine, key: &KeyRef<'_>, refresh: u64, answer: Answer) {
-        if answer.entry.meta.weight() > engine.entry_limit() {
-            return;
-        }
-        let (is_it, is_usable) =
-            (|it: &_| engine.is_for(it, key), |it: &Answer| it.is_usable(key.hash, refresh));
-        if let Some(loser) =
-            self.answers.keep(key.hash, answer, engine.settings.scope_limit, is_it, is_usable)
-        {
-            engine.discard(loser);
-        }
-    }
-
-    pub(crate) fn pause(&self, engine: &Engine, key: &KeyRef<'_>) -> Option<Answer> {
-        self.pauses.get()?.read(key.hash, |it| engine.is_for(it, key), Answer::clone)
-    }
-
-    pub(crate) fn begin_pause(&self, engine: &Engine, key: &KeyRef<'_>, pause: Answer) {
-        let pauses = self.pauses.get_or_init(|| Box::new(Scope::new()));
-        let (limit, is_it) = (engine.settings.scope_limit, |it: &_| engine.is_for(it, key));
-        engine.discard(pauses.keep(key.hash, pause, limit, is_it, |_| false));
-    }
-
-    pub(crate) fn flights(&self, engine: &Engine) -> Arc<Flights> {
-        let address = std::ptr::from_ref(engine).addr();
-        let mut all = self.flights.lock();
-        if let Some((_, flights)) = all.iter().find(|(cache, _)| *cache == address) {
-            return Arc::clone(flights);
-        }
-        let flights = Arc::default();
-        all.push((address, Arc::clone(&flights)));
-        flights
-    }
-}
-
 /// Stops a future at a cached call: for `peek` at one that would load, for `invalidate` at any.
 pub(crate) struct Probe {
     pub(crate) stops_at_hits: bool,
@@ -221,25 +176,50 @@ pin_project! {
     pub(crate) struct Within<F> {
         #[pin]
         future: F,
-        context: Context,
+        // After the future, so that what that holds is dropped before its scope ends.
+        context: Own,
         // Applied at the first poll: that is where a future learns what surrounds it.
         change: Option<fn(&mut Context)>,
     }
 }
 
+/// A future's context, and whether the future is the one that its scope was made for.
+struct Own(Context, bool);
+
+impl Own {
+    #[inline]
+    fn end(&mut self) {
+        if let Some(request) = self.0.request.as_ref().filter(|_| std::mem::take(&mut self.1)) {
+            request.end();
+        }
+    }
+}
+
+impl Drop for Own {
+    #[inline]
+    fn drop(&mut self) {
+        self.end();
+    }
+}
+
 impl<F> Within<F> {
     pub(crate) fn new(context: Context, future: F) -> Self {
-        Self { future, context, change: None }
+        Self { future, context: Own(context, false), change: None }
+    }
+
+    pub(crate) fn ending_its_scope(mut self) -> Self {
+        self.context.1 = true;
+        self
     }
 
     /// In the context of whoever polls it, after `change`.
     pub(crate) fn changed(change: fn(&mut Context), future: F) -> Self {
-        Self { future, context: Context::NONE, change: Some(change) }
+        Self { future, context: Own(Context::NONE, false), change: Some(change) }
     }
 
     /// In the context of whoever polls it, with the cache and the request that `chosen` has.
     pub(crate) fn overlaid(chosen: Context, future: F) -> Self {
-        Self { future, context: chosen, change: Some(|_| {}) }
+        Self { future, context: Own(chosen, false), change: Some(|_| {}) }
     }
 }
 
@@ -249,9 +229,14 @@ impl<F: Future> Future for Within<F> {
     fn poll(self: Pin<&mut Self>, task: &mut task::Context<'_>) -> Poll<F::Output> {
         let this = self.project();
         if let Some(change) = this.change.take() {
-            *this.context = std::mem::replace(this.context, Context::NONE).over_current();
-            change(this.context);
+            let context = &mut this.context.0;
+            *context = std::mem::replace(context, Context::NONE).over_current();
+            change(context);
         }
-        this.context.enter(|| this.future.poll(task))
+        let polled = this.context.0.enter(|| this.future.poll(task));
+        if polled.is_ready() {
+            this.context.end();
+        }
+        polled
     }
 }

@@ -9,7 +9,7 @@ use once_cell::sync::OnceCell;
 use tokio::task::JoinHandle;
 
 use crate::base::error::Error;
-use crate::context::transaction::{self, Open};
+use crate::context::transaction::{self, Open, Transaction};
 use crate::context::{Context, Probe, Within};
 
 /// Runs `future` in a fresh request scope.
@@ -29,7 +29,7 @@ use crate::context::{Context, Probe, Within};
 /// # }
 /// ```
 pub fn scope<F: IntoFuture>(future: F) -> impl Future<Output = F::Output> {
-    Within::changed(Context::begin_scope, future.into_future())
+    Within::changed(Context::begin_scope, future.into_future()).ending_its_scope()
 }
 
 /// Runs `future`, wherever it is polled, with the cache, scope, [`bypass`], [`refresh`] and
@@ -76,14 +76,15 @@ pub fn bypass<F: IntoFuture>(future: F) -> impl Future<Output = F::Output> {
 /// The output is held while the store is told, so this future is `Send` if the output is too.
 pub async fn transaction<F: IntoFuture>(future: F) -> F::Output {
     let mut context = Context::current();
-    let open = begin_transaction(&mut context);
+    let open = begin_transaction(&mut context, None);
     let output = Within::new(context, future.into_future()).await;
     let _reported = open.end().sent().await;
     output
 }
 
-pub(crate) fn begin_transaction(context: &mut Context) -> Open {
-    let open = Open::begin(context.transaction.take());
+/// Its invalidations also go to `again` when it ends.
+pub(crate) fn begin_transaction(context: &mut Context, again: Option<Arc<Transaction>>) -> Open {
+    let open = Open::begin(context.transaction.take(), again);
     context.transaction = Some(Arc::clone(&open.0));
     context.bypass = true;
     open

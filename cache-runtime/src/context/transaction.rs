@@ -17,6 +17,16 @@ pub(crate) struct Transaction {
     /// `None` once it has ended, which a task that it spawned may live to see.
     deferred: Mutex<Option<ByCache>>,
     outer: Option<Arc<Transaction>>,
+    /// Repeats the invalidations when it ends in turn.
+    again: Option<Arc<Transaction>>,
+}
+
+impl Transaction {
+    /// Whether an invalidation inside it would be held back.
+    pub(crate) fn is_open(&self) -> bool {
+        std::iter::successors(Some(self), |it| it.outer.as_deref())
+            .any(|it| it.deferred.lock().is_some())
+    }
 }
 
 /// Invalidates now, or when the outermost open transaction around `inside` ends.
@@ -51,8 +61,8 @@ pub(crate) fn invalidate(
 pub(crate) struct Open(pub(crate) Arc<Transaction>);
 
 impl Open {
-    pub(crate) fn begin(outer: Option<Arc<Transaction>>) -> Self {
-        Self(Arc::new(Transaction { deferred: Mutex::new(Some(Vec::new())), outer }))
+    pub(crate) fn begin(outer: Option<Arc<Transaction>>, again: Option<Arc<Transaction>>) -> Self {
+        Self(Arc::new(Transaction { deferred: Mutex::new(Some(Vec::new())), outer, again }))
     }
 
     pub(crate) fn end(&self) -> PendingInvalidations {
@@ -60,7 +70,10 @@ impl Open {
         let mut pending = PendingInvalidations::default();
         for (engine, waiting) in deferred.into_iter().flatten() {
             // A copy, as the audit must see them until they have been applied.
-            let targets = waiting.lock().iter().cloned().collect();
+            let targets: Vec<_> = waiting.lock().iter().cloned().collect();
+            if let Some(again) = &self.0.again {
+                pending.add(invalidate(Some(again), &engine, targets.clone()));
+            }
             pending.add(invalidate(self.0.outer.as_deref(), &engine, targets));
         }
         pending

@@ -55,6 +55,8 @@ pub(crate) struct Settings {
     pub(crate) audit: Audit,
     /// Why a setting was left out.
     pub(crate) misconfiguration: Option<Error>,
+    /// Why the broadcast was.
+    pub(crate) lost_broadcast: Option<Error>,
 }
 
 impl Settings {
@@ -74,6 +76,7 @@ impl Default for Settings {
             stats_interval: Duration::from_mins(1),
             audit: Audit::OFF,
             misconfiguration: None,
+            lost_broadcast: None,
         }
         .with_audit(Audit::from_env())
     }
@@ -130,11 +133,23 @@ impl Engine {
 
     /// Done by the first call and not by the builder, so that a subscriber can see it.
     pub(crate) fn report_misconfiguration(&self) {
-        if let Some(cause) = &self.settings.misconfiguration
+        let Settings { misconfiguration, lost_broadcast, .. } = &self.settings;
+        if (misconfiguration.is_some() || lost_broadcast.is_some())
             && !self.misconfiguration_reported.swap(true, Relaxed)
         {
-            self.recorder.fault(None, Phase::Audit, cause.clone());
+            for (phase, cause) in
+                [(Phase::Audit, misconfiguration), (Phase::Invalidate, lost_broadcast)]
+            {
+                if let Some(cause) = cause {
+                    self.recorder.fault(None, phase, cause.clone());
+                }
+            }
         }
+    }
+
+    #[inline]
+    pub(crate) fn has_store(&self) -> bool {
+        self.tier.as_ref().is_some_and(|tier| tier.has_store())
     }
 
     pub(crate) fn flights(&self, hash: u64) -> &Flights {

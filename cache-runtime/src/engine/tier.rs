@@ -38,6 +38,9 @@ pub(crate) enum Recipients {
 }
 
 pub(crate) trait Tier: Send + Sync {
+    /// `false` if it only carries messages.
+    fn has_store(&self) -> bool;
+
     /// The tag by which the store and other processes know a call.
     fn address(&self, prefix: &str, name: &str, key: Key) -> Tag;
 

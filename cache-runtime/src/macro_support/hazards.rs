@@ -15,6 +15,7 @@ pub struct Harmless;
 pub struct NoWarning {
     pub self_not_in_key: (),
     pub stored_failure: (),
+    pub open_transaction: (),
 }
 
 impl Hazard {
@@ -30,7 +31,7 @@ impl Hazard {
 
 impl Harmless {
     pub fn choose<Warning>(self) -> NoWarning {
-        NoWarning { self_not_in_key: (), stored_failure: () }
+        NoWarning { self_not_in_key: (), stored_failure: (), open_transaction: () }
     }
 
     pub fn or<T>(self, other: T) -> T {

@@ -3,6 +3,7 @@
 
 mod batch;
 mod bounds;
+mod connections;
 mod hazards;
 mod inputs;
 mod probes;
@@ -19,6 +20,7 @@ pub use futures_util::future::BoxFuture;
 
 pub use self::batch::*;
 pub use self::bounds::*;
+pub use self::connections::*;
 pub use self::hazards::*;
 pub use self::inputs::*;
 pub use self::probes::*;
@@ -42,6 +44,7 @@ pub use crate::options::rules::{BgUpdate, Rules};
 /// The probes' methods, without their names.
 pub mod prelude {
     pub use super::batch::{HasCopies as _, HasNoCopies as _};
+    pub use super::connections::{CanBeAsked as _, CannotBeAsked as _};
     pub use super::hazards::{
         HoldsNoResult as _, HoldsResult as _, IsCompared as _, IsHashed as _, IsNoStatus as _,
         IsNotData as _, IsOpaque as _, IsPointer as _, IsRow as _, IsStatus as _,

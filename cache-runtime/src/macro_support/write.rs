@@ -3,9 +3,10 @@
 use std::convert::Infallible;
 use std::sync::Arc;
 
+use super::Uncommitted;
 use crate::Cache;
 use crate::base::blocking::block_on;
-use crate::base::error::catch_panic;
+use crate::base::error::{Error, catch_panic};
 use crate::call::Plan;
 use crate::context::modes::begin_transaction;
 use crate::context::transaction::{self, Open};
@@ -45,7 +46,7 @@ impl Write {
     pub fn begin(
         cache: Option<&Cache>,
         prefixes: &[&str],
-        write_tags: impl FnOnce(&mut Plan),
+        write_tags: impl FnOnce(&mut Plan) -> Uncommitted,
     ) -> Self {
         let context = Context::current();
         match context.probe {
@@ -81,7 +82,7 @@ impl SyncWrite {
     pub fn begin(
         cache: Option<&Cache>,
         prefixes: &[&str],
-        write_tags: impl FnOnce(&mut Plan),
+        write_tags: impl FnOnce(&mut Plan) -> Uncommitted,
     ) -> Self {
         let (context, open) =
             open(Context { probe: None, ..Context::current() }, cache, prefixes, write_tags);
@@ -100,17 +101,28 @@ fn open(
     mut context: Context,
     cache: Option<&Cache>,
     prefixes: &[&str],
-    write_tags: impl FnOnce(&mut Plan),
+    write_tags: impl FnOnce(&mut Plan) -> Uncommitted,
 ) -> (Context, Open) {
     let engine = Arc::clone(&context.cache(cache.map(|cache| &cache.handle)).engine);
     let mut plan = Plan::EMPTY;
-    if let Err(cause) = catch_panic("a tag", || write_tags(&mut plan)) {
+    let uncommitted = catch_panic("a tag", || write_tags(&mut plan)).unwrap_or_else(|cause| {
         // There is no telling what the write covers.
         engine.recorder.fault(None, Phase::Invalidate, cause);
         plan.tags = smallvec::smallvec![Tag::all()];
+        Uncommitted::No
+    });
+    // Unless a `transaction()` waits for the commit, only the end of the scope is known to follow it.
+    let mut again = None;
+    if uncommitted != Uncommitted::No
+        && !context.transaction.as_ref().is_some_and(|it| it.is_open())
+    {
+        again = context.request.as_ref().and_then(|request| request.note_uncommitted_write());
+        if again.is_none() && uncommitted == Uncommitted::Yes {
+            engine.recorder.fault(None, Phase::Invalidate, Error::OpenTransaction);
+        }
     }
     let prefixes = prefixes.iter().map(|&prefix| Tag::new(TagKind::Prefix, prefix));
-    let open = begin_transaction(&mut context);
+    let open = begin_transaction(&mut context, again);
     transaction::invalidate(
         Some(&open.0),
         &engine,

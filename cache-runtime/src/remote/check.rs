@@ -26,10 +26,11 @@ fn failed(step: &'static str, cause: Error) -> Error {
 pub(super) async fn check<S: Store>(
     client: &Arc<Client<S>>,
     link: &Arc<Link<S>>,
+    has_store: bool,
 ) -> Result<(), Error> {
     // First, since this waits for a slow connection. Its error comes last, as it says the least.
     let mut established = link.established().await;
-    let keys = if client.is_sharded() { KEYS_IF_SHARDED } else { 1 };
+    let keys = if client.is_sharded() { KEYS_IF_SHARDED } else { has_store.into() };
     let began = Instant::now();
     while let Err(error) = try_join_all((0..keys).map(|_| use_key(client, names::unique()))).await {
         let is_slow =

@@ -223,6 +223,8 @@ impl<S: Store> Link<S> {
                 Ok(None) => return Error::store("the subscription has ended"),
                 Err(_) => return Error::Panicked(STORE),
             }
+            // One statement under a trigger can send a message for each of its rows.
+            tokio::task::consume_budget().await;
         }
     }
 

@@ -11,7 +11,7 @@ mod envelope;
 mod lease;
 mod link;
 mod load;
-mod message;
+pub(crate) mod message;
 mod names;
 mod native;
 mod operation;
@@ -32,6 +32,7 @@ pub use self::redis::{Credentials, RedisStore};
 pub use self::store::{Guard, Messages, Store, StoreError, StoreSettings, Stored};
 use crate::CacheBuilder;
 use crate::base::error::Error;
+use crate::engine::MakeTier;
 use crate::engine::load::Load;
 use crate::engine::tier::{Codec, PendingInvalidation, Recipients, RemoteLoad, Tier};
 use crate::invalidation::{Tag, TagVersion};
@@ -41,20 +42,30 @@ impl CacheBuilder {
     /// The store for functions marked `remote`. If it has broadcast, as Redis does, invalidations
     /// also reach the memory of other processes, for all functions.
     pub fn store(mut self, store: impl Store) -> Self {
-        self.tier = Some(Box::new(|services| {
-            let client = Arc::new(Client::new(store, services));
-            Arc::new(Remote { link: Arc::new(Link::new(Arc::clone(&client))), client })
-        }));
+        self.tier = Some(tier(store, true));
         self
     }
+}
+
+/// Without `has_store`, only the messages of `store` are used.
+pub(crate) fn tier(store: impl Store, has_store: bool) -> MakeTier {
+    Box::new(move |services| {
+        let client = Arc::new(Client::new(store, services));
+        Arc::new(Remote { link: Arc::new(Link::new(Arc::clone(&client))), client, has_store })
+    })
 }
 
 struct Remote<S> {
     client: Arc<Client<S>>,
     link: Arc<Link<S>>,
+    has_store: bool,
 }
 
 impl<S: Store> Tier for Remote<S> {
+    fn has_store(&self) -> bool {
+        self.has_store
+    }
+
     fn address(&self, prefix: &str, name: &str, key: Key) -> Tag {
         names::address(prefix, name, key)
     }
@@ -92,7 +103,7 @@ impl<S: Store> Tier for Remote<S> {
     }
 
     fn check(&self) -> BoxFuture<'_, Result<(), Error>> {
-        Box::pin(check::check(&self.client, &self.link))
+        Box::pin(check::check(&self.client, &self.link, self.has_store))
     }
 
     fn resume(&self) {

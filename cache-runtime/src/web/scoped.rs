@@ -39,7 +39,7 @@ impl<F> ScopedFuture<F> {
         chosen.begin_scope();
         let open = chosen.request.clone().map(Open);
         let handler = chosen.clone().over_current().enter(call);
-        Self { handler: Within::overlaid(chosen, handler), open }
+        Self { handler: Within::overlaid(chosen, handler).ending_its_scope(), open }
     }
 }
 

@@ -16,7 +16,7 @@ use quote::{ToTokens, quote_spanned};
 use super::{Query, executor};
 use crate::function::Item;
 use crate::options::Options;
-use crate::tokens::{code, find_ident, generated};
+use crate::tokens::{code, generated};
 
 /// The first and the last token of what a warning points at.
 #[derive(Clone, Copy)]
@@ -88,26 +88,21 @@ fn open_transactions(query: &Query<'_>) -> Vec<Warning> {
     if options.bypass_if.is_some() || options.allows("open_transaction") {
         return Vec::new();
     }
-    let is_in_key = |name: &Ident| {
-        query.keyed_inputs().any(|input| input.ident == *name)
-            || query
-                .key_expressions()
-                .any(|it| find_ident(it.to_token_stream(), &name.to_string()).is_some())
-    };
-    let connections = function.inputs.iter().filter(|input| {
-        input.is_named
-            && executor::is_connection(input, &function.item.sig.generics)
-            && !is_in_key(&input.ident)
+    let (runtime, pools) = (options.runtime(), query.pool_only_inputs());
+    let connections = query.skipped_inputs().into_iter().filter(|input| {
+        executor::is_connection(input, &function.item.sig.generics)
+            && !pools.iter().any(|it| it.ident == input.ident)
     });
     let warning = |name: &Ident| Warning {
         name: "open_transaction",
         place: Place::of(name),
         message: format!(
             "`{name}` may be inside a transaction, and then this caches a row that can be rolled back, or misses the transaction's own writes\n\
-             help: add `bypass_if = ..` with a test for that, such as `{name}.is_in_transaction()`, or take a pool\n\
+             help: with sqlx, switch on the feature `sqlx-0_9` or `sqlx-0_8` of `cache-runtime`, and for a generic executor add `pool_only`\n\
+             help: or take a pool, or add `bypass_if = ..` with a test for a transaction\n\
              help: or wrap each transaction in `cache_runtime::transaction()`, through its commit, and say so with `allow(open_transaction)`"
         ),
-        probe: None,
+        probe: Some(code!((&&#runtime::type_of(&#name)).cache_askable())),
     };
     connections.map(|input| warning(&input.ident)).collect()
 }

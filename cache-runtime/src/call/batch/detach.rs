@@ -29,7 +29,7 @@ impl<R: 'static> Detachable<R> {
             let ids: Vec<_> =
                 lookup.pending.iter().map(|id| (id.at, Arc::clone(&id.call))).collect();
             let (layout, shape, uses_store) =
-                (layout.clone(), shape.clone(), lookup.engine.tier.is_some());
+                (layout.clone(), shape.clone(), lookup.engine.has_store());
             Some(async move {
                 let mut looks = Vec::new();
                 for (_, call) in &ids {

@@ -104,7 +104,7 @@ impl Loads {
         rules: &'a dyn Values,
         values: Vec<&'a AnyValue>,
     ) -> BoxFuture<'a, Vec<()>> {
-        let uses_store = self.0.first().is_some_and(|(id, _)| id.call.engine.tier.is_some());
+        let uses_store = self.0.first().is_some_and(|(id, _)| id.call.engine.has_store());
         let steps = self.0.into_iter().zip(values).map(move |((id, loading), value)| async move {
             if let Some(mut loading) = loading {
                 let _reported = loading.succeed(rules, value).await;
@@ -134,7 +134,7 @@ impl Loads {
 
     /// For a refresh: leaves out the ids that memory or the store has by now.
     pub(super) fn prepare<'a>(&'a mut self, rules: &'a dyn Values) -> BoxFuture<'a, Vec<bool>> {
-        let uses_store = self.0.first().is_some_and(|(id, _)| id.call.engine.tier.is_some());
+        let uses_store = self.0.first().is_some_and(|(id, _)| id.call.engine.has_store());
         let mut steps = Vec::new();
         for (_, loading) in &mut self.0 {
             steps.push(async move {

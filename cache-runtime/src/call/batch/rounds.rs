@@ -53,7 +53,7 @@ pub(super) fn attempt_all(
     values: &dyn Values,
     can_detach: bool,
 ) -> BoxFuture<'_, Attempts> {
-    let uses_store = pending.first().is_some_and(|id| id.call.engine.tier.is_some());
+    let uses_store = pending.first().is_some_and(|id| id.call.engine.has_store());
     Box::pin(all(
         uses_store,
         pending.into_iter().map(move |id| async move {

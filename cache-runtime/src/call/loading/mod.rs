@@ -143,7 +143,7 @@ impl Loading {
         if let Some(found) = self.look_again() {
             return Some(found);
         }
-        if self.frame.call.engine.tier.is_some()
+        if self.frame.call.engine.has_store()
             && let Some(found) = Box::pin(self.fetch(values, may_be_stale)).await
         {
             return Some(found);

@@ -82,14 +82,12 @@ impl Cluster {
     pub(super) async fn keep_in_touch(self: &Arc<Self>, reads_map: bool) {
         let mut ping = redis::pipe();
         ping.cmd("PING");
-        let (ping, mut pings) = (Arc::new(ping), Vec::new());
+        let ping = Arc::new(ping);
         let primaries: Vec<_> = {
             let map = self.map.read();
             map.primaries.iter().filter_map(|address| map.nodes.get(address).cloned()).collect()
         };
-        for primary in &primaries {
-            pings.push(primary.keep_in_touch(&ping));
-        }
+        let pings: Vec<_> = primaries.iter().map(|primary| primary.keep_in_touch(&ping)).collect();
         if join_all(pings).await.iter().any(Result::is_err) || reads_map {
             drop(self.read_again().await);
         }

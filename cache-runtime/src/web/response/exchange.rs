@@ -180,7 +180,7 @@ impl Exchange {
             self.describe();
             return Err(Bypass::Error);
         }
-        let has_store = Context::with(|it| it.cache(None).engine.tier.is_some()) == Some(true);
+        let has_store = Context::with(|it| it.cache(None).engine.has_store()) == Some(true);
         let has_store = has_store && self.layer.codec.is_some();
         // A reload must replace what all processes see, whatever this one has a copy of.
         if !(is_reload && has_store) {
