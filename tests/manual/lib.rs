@@ -13,6 +13,7 @@ pages! {
     readme: "../../README.md",
     batches: "../../docs/batches.md",
     caches: "../../docs/caches.md",
+    databases: "../../docs/databases.md",
     invalidation: "../../docs/invalidation.md",
     observability: "../../docs/observability.md",
     pitfalls: "../../docs/pitfalls.md",

@@ -3,6 +3,7 @@
 pub mod heap;
 mod log;
 mod map_store;
+mod process;
 mod table;
 
 use std::sync::Arc;
@@ -17,6 +18,7 @@ use tokio::sync::broadcast::error::TryRecvError;
 
 pub use self::log::warnings;
 pub use self::map_store::{MapStore, Trouble, seal, unhex_lines};
+pub use self::process::Process;
 pub use self::table::{Row, Table};
 
 pub fn secs(seconds: u64) -> Duration {

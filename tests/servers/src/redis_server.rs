@@ -5,7 +5,7 @@ use std::process::{Child, Command, Stdio};
 use redis::{FromRedisValue, RedisResult};
 use tempfile::TempDir;
 
-use crate::{free_port, wait_until};
+use crate::{free_port, signal, wait_until};
 
 pub struct Redis {
     process: Child,
@@ -156,16 +156,11 @@ impl Redis {
 
     /// It then accepts connections and answers nothing.
     pub fn freeze(&self) {
-        self.signal("STOP");
+        signal(&self.process, "STOP");
     }
 
     pub fn thaw(&self) {
-        self.signal("CONT");
-    }
-
-    fn signal(&self, name: &str) {
-        let command = format!("kill -{name} {}", self.process.id());
-        assert!(Command::new("sh").args(["-c", &command]).status().unwrap().success());
+        signal(&self.process, "CONT");
     }
 }
 

@@ -1,11 +1,9 @@
 //! A process of the first release and one of this, in one namespace.
 
-use std::io::{BufRead, BufReader, Write};
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, Stdio};
-use std::sync::mpsc::{Receiver, channel};
+use std::process::Command;
 
-use behaviour_tests::secs;
+use behaviour_tests::{Process, secs};
 use test_servers::{Redis, wait_until};
 
 const RELEASE: &str = "4e5883e";
@@ -30,43 +28,12 @@ fn released_peer() -> PathBuf {
     folder.join("target/debug/peer")
 }
 
-struct Peer {
-    process: Child,
-    lines: Receiver<String>,
-}
-
-impl Peer {
-    fn start(program: &Path, redis: &Redis) -> Self {
-        let mut command = Command::new(program);
-        command.arg(redis.url()).stdin(Stdio::piped()).stdout(Stdio::piped());
-        let (mut process, (sender, lines)) = (command.spawn().unwrap(), channel());
-        let output = BufReader::new(process.stdout.take().unwrap());
-        std::thread::spawn(move || output.lines().try_for_each(|line| sender.send(line.unwrap())));
-        Self { process, lines }
-    }
-
-    fn tell(&self, line: &str) {
-        writeln!(self.process.stdin.as_ref().unwrap(), "{line}").unwrap();
-    }
-
-    fn ask(&self, line: &str) -> String {
-        self.tell(line);
-        self.lines.recv_timeout(secs(30)).unwrap()
-    }
-}
-
-impl Drop for Peer {
-    fn drop(&mut self) {
-        let _ = (self.process.kill(), self.process.wait());
-    }
-}
-
 #[test]
 #[ignore = "needs redis-server, and builds the first release"]
 fn each_hits_the_others_entries_waits_on_its_leases_and_obeys_its_invalidations() {
     let (released, redis) = (released_peer(), Redis::start());
-    let old = Peer::start(&released, &redis);
-    let new = Peer::start(Path::new(env!("CARGO_BIN_EXE_peer")), &redis);
+    let old = Process::start(released, &redis.url());
+    let new = Process::start(env!("CARGO_BIN_EXE_peer"), &redis.url());
     for (one, other, id) in [(&old, &new, "1"), (&new, &old, "2")] {
         let read = &format!("read {id}");
         assert_eq!(one.ask(read), "loading");
