@@ -29,6 +29,17 @@ WITH RECURSIVE numbers(n) AS (SELECT 0 UNION ALL SELECT n + 1 FROM numbers WHERE
     WHERE NOT EXISTS (SELECT 1 FROM shop_orders);
 ";
 
+/// Keeps the cache right whoever changes a product.
+const TRIGGER: &str = "
+CREATE OR REPLACE FUNCTION shop_invalidate_product() RETURNS trigger LANGUAGE plpgsql AS $$
+BEGIN
+    PERFORM pg_notify('shop', 'tag:product:' || COALESCE(NEW.id, OLD.id));
+    RETURN NULL;
+END $$;
+CREATE OR REPLACE TRIGGER invalidate AFTER INSERT OR UPDATE OR DELETE ON shop_products
+    FOR EACH ROW EXECUTE FUNCTION shop_invalidate_product();
+";
+
 #[derive(Clone)]
 pub struct Db {
     pool: AnyPool,
@@ -50,6 +61,11 @@ impl Db {
             is_down: Arc::default(),
             is_slow: Arc::default(),
         })
+    }
+
+    /// For PostgreSQL.
+    pub async fn add_trigger(&self) -> sqlx::Result<()> {
+        sqlx::raw_sql(TRIGGER).execute(&self.pool).await.map(drop)
     }
 
     /// The pool, for one statement or transaction.

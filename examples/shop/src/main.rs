@@ -10,6 +10,7 @@ use std::env;
 use anyhow::{Context, Result, bail};
 use axum::routing::get;
 use cache_runtime::Cache;
+use cache_runtime::postgres::PgBroadcast;
 use cache_runtime::remote::RedisStore;
 use metrics_exporter_prometheus::PrometheusBuilder;
 use tokio::net::TcpListener;
@@ -22,7 +23,8 @@ const USAGE: &str = "usage: shop [--serve [--no-cache]]
   --no-cache    with the cache disabled
 
   PORT          for --serve; the default is 3000
-  DATABASE_URL  postgres://.. in place of a temporary SQLite file
+  DATABASE_URL  postgres://.. in place of a temporary SQLite file. Without Redis, it
+                also carries the invalidations, and those of a trigger on the products
   REDIS_URL     redis://.. to share the cache between processes";
 
 #[tokio::main]
@@ -40,22 +42,26 @@ async fn main() -> Result<()> {
     };
     let folder = tempfile::tempdir()?;
     let sqlite = format!("sqlite://{}?mode=rwc", folder.path().join("shop.db").display());
-    let db = Db::open(&env::var("DATABASE_URL").unwrap_or(sqlite))
-        .await
-        .context("cannot open the database")?;
+    let url = env::var("DATABASE_URL").unwrap_or(sqlite);
+    let db = Db::open(&url).await.context("cannot open the database")?;
+    let has_trigger = caches && url.starts_with("postgres") && env::var("REDIS_URL").is_err();
     let cache = match env::var("REDIS_URL") {
         _ if !caches => Cache::disabled(),
         Ok(url) => Cache::builder().store(RedisStore::open(url)?.namespace("shop")).build(),
+        Err(_) if has_trigger => {
+            db.add_trigger().await.context("cannot add the trigger")?;
+            Cache::builder().broadcast(PgBroadcast::open(url)?.channel("shop")).build()
+        }
         Err(_) => Cache::new(),
     };
 
     if serves {
         serve(&db, &cache).await?;
     } else {
-        tour::run(&db, &cache).await?;
+        tour::run(&db, &cache, has_trigger).await?;
     }
     if let Err(error) = cache.close().await {
-        eprintln!("Some invalidations did not reach Redis: {error}");
+        eprintln!("Some invalidations were not sent: {error}");
     }
     Ok(())
 }

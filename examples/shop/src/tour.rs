@@ -71,7 +71,7 @@ impl Site {
     }
 }
 
-pub async fn run(db: &Db, cache: &Cache) -> Result<()> {
+pub async fn run(db: &Db, cache: &Cache, has_trigger: bool) -> Result<()> {
     // A Redis may still hold the entries of an earlier run, on another database.
     if let Err(error) = cache.clear().await {
         println!("Going on with memory alone: {error}\n");
@@ -89,6 +89,9 @@ pub async fn run(db: &Db, cache: &Cache) -> Result<()> {
     println!("The answers agree.\n");
 
     write(&cached).await?;
+    if has_trigger {
+        write_behind_its_back(db, &cached).await?;
+    }
     outage(db, &plain, &cached).await?;
     slow_database(db, &Site::start(db, cache, Duration::ZERO).await?, &cached).await?;
     println!("{}", cache.stats());
@@ -118,6 +121,20 @@ async fn write(site: &Site) -> Result<()> {
         after.x_cache, after.json[0]["stock"]
     );
     ensure!(after.json[0]["stock"] == stock - 2, "the read after the write is not fresh");
+    Ok(())
+}
+
+async fn write_behind_its_back(db: &Db, site: &Site) -> Result<()> {
+    let before = site.get("/bestsellers").await?.json;
+    sqlx::query("UPDATE shop_products SET stock = stock + 100").execute(db.pool()?).await?;
+    let began = Instant::now();
+    while site.get("/bestsellers").await?.json == before {
+        ensure!(began.elapsed() < Duration::from_secs(10), "the trigger's message has not come");
+    }
+    println!(
+        "UPDATE shop_products, in plain SQL: /bestsellers has the new stock after {:.1?}\n",
+        began.elapsed()
+    );
     Ok(())
 }
 

@@ -6,7 +6,7 @@ mod traps;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use test_servers::Redis;
+use test_servers::{Postgres, Redis};
 
 use crate::server::Server;
 
@@ -14,7 +14,7 @@ fn shop() -> Command {
     server::shop(env!("CARGO_BIN_EXE_shop"))
 }
 
-fn tour(command: &mut Command) {
+fn tour(command: &mut Command) -> String {
     let output = command.output().unwrap();
     let text = String::from_utf8_lossy(&output.stdout);
     assert!(output.status.success(), "{text}{}", String::from_utf8_lossy(&output.stderr));
@@ -31,6 +31,7 @@ fn tour(command: &mut Command) {
     assert!(cell("enabled", 2) * 3 < cell("disabled", 2), "{text}");
     assert_eq!(cell("disabled", 3), 1400, "two for each page with three products: {text}");
     assert!(text.contains("timed_out"), "no call was answered by `soft_timeout`: {text}");
+    text.into()
 }
 
 #[test]
@@ -76,4 +77,11 @@ async fn the_audit_finds_nothing() {
     for product in [3, 3, 4, 4] {
         assert!(server.browse_and_order(product).await.is_ok(), "{}", server.errors());
     }
+}
+
+#[test]
+#[ignore = "needs PostgreSQL; `tests/run` installs it"]
+fn on_postgres_the_tour_sees_a_write_through_the_trigger() {
+    let server = Postgres::start();
+    assert!(tour(shop().env("DATABASE_URL", server.url())).contains("in plain SQL"));
 }
