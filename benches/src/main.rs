@@ -7,6 +7,7 @@
 #![expect(clippy::unused_async, reason = "the peers' attributes wrap bodies that do nothing")]
 
 mod batches;
+mod delivery;
 mod heap;
 mod hits;
 mod http;
@@ -35,6 +36,7 @@ const BENCHMARKS: &[(&str, fn())] = &[
     ("bytes", memory::per_entry),
     ("expiry", memory::hits_during_expiry),
     ("remote", remote::run),
+    ("delivery", delivery::run),
     ("http", http::run),
 ];
 
@@ -43,7 +45,7 @@ fn main() -> ExitCode {
     if let [role, url] = &names[..]
         && role == "--listen"
     {
-        remote::listen(url);
+        delivery::listen(url);
         return ExitCode::SUCCESS;
     }
     let flag =

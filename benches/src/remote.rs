@@ -1,21 +1,18 @@
-//! A remote hit beside a bare `GET`, and how long an invalidation takes to reach another process.
+//! A remote hit beside a bare `GET`.
 
 use std::hint::black_box;
-use std::io::{BufRead, BufReader};
-use std::process::{Command, Stdio};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::Instant;
 
 use cache_runtime::remote::RedisStore;
-use cache_runtime::{Cache, cached_query, peek, scope};
+use cache_runtime::{Cache, cached_query, scope};
 use redis::AsyncCommands;
 use serde::{Deserialize, Serialize};
 use test_servers::Redis;
 
-use crate::measure::{block_on, compare, percentile, random_order};
+use crate::measure::{compare, random_order};
 
 const USERS: usize = 500;
 const CALLS: usize = 3_000;
-const INVALIDATIONS: usize = 2_000;
 
 #[derive(Clone, Serialize, Deserialize)]
 struct User {
@@ -50,17 +47,6 @@ async fn aged(id: usize) -> User {
     user(id)
 }
 
-#[cached_query(ttl = "1h", tags = ["watched"])]
-async fn watched() {}
-
-fn connect(url: &str) -> Cache {
-    Cache::builder().store(RedisStore::open(url).unwrap()).build()
-}
-
-fn now() -> f64 {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs_f64()
-}
-
 async fn micros_per_call<T>(mut call: impl AsyncFnMut(usize) -> T) -> f64 {
     let (order, began) = (random_order(USERS, CALLS, 1), Instant::now());
     for id in order {
@@ -71,7 +57,8 @@ async fn micros_per_call<T>(mut call: impl AsyncFnMut(usize) -> T) -> f64 {
 
 pub fn run() {
     let server = Redis::start();
-    let (cache, format) = (connect(&server.url()), bincode::config::standard());
+    let cache = Cache::builder().store(RedisStore::open(server.url()).unwrap()).build();
+    let format = bincode::config::standard();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     let bare = runtime.block_on(async {
         let info = redis::IntoConnectionInfo::into_connection_info(server.url()).unwrap();
@@ -123,37 +110,4 @@ pub fn run() {
     }
     let round_trips = (writes() - before) / (hits.len() * CALLS) as f64;
     println!("  {:<42}{round_trips:>10.2}", "round trips per hit");
-
-    let mut command = Command::new(std::env::current_exe().unwrap());
-    let mut listener =
-        command.args(["--listen", &server.url()]).stdout(Stdio::piped()).spawn().unwrap();
-    let mut lines = BufReader::new(listener.stdout.take().unwrap()).lines().map(Result::unwrap);
-    let mut delays = Vec::new();
-    while lines.next().is_some() {
-        let began = now();
-        runtime.block_on(cache.invalidate_tag("watched")).unwrap();
-        delays.push((lines.next().unwrap().parse::<f64>().unwrap() - began) * 1e6);
-    }
-    listener.wait().unwrap();
-    let [median, tail] = [50.0, 99.0].map(|percent| percentile(&mut delays, percent));
-    println!(
-        "\nFrom an invalidation until another process drops its copy\n  median {median:.0} us, 99th percentile {tail:.0} us"
-    );
-}
-
-/// The other process. It says when it has a copy, and then when the copy went.
-pub fn listen(url: &str) {
-    block_on(connect(url).enter(async {
-        for _ in 0..INVALIDATIONS {
-            watched().await;
-            println!("ready");
-            let began = Instant::now();
-            while peek(watched()).await.is_some() {
-                assert!(began.elapsed() < Duration::from_secs(5), "no invalidation came");
-                tokio::task::yield_now().await;
-                std::thread::yield_now();
-            }
-            println!("{}", now());
-        }
-    }));
 }
