@@ -15,8 +15,9 @@ pub(crate) struct Write<'a> {
     function: &'a Function,
     options: Options,
     prefixes: Vec<Expr>,
-    /// Statements that add the tags, and then give an `Uncommitted`.
+    /// Statements that add the tags.
     tags: TokenStream,
+    uncommitted: TokenStream,
 }
 
 impl<'a> Write<'a> {
@@ -50,11 +51,11 @@ impl<'a> Write<'a> {
         )?;
         let (tags, uncommitted) =
             (tags::statements(&options.tags, function)?, uncommitted(function, block, &options));
-        Ok(Self { tags: code!(#tags #uncommitted), function, options, prefixes })
+        Ok(Self { function, options, prefixes, tags, uncommitted })
     }
 
     pub(crate) fn expand(&self) -> TokenStream {
-        let Self { function, options, prefixes, tags } = self;
+        let Self { function, options, prefixes, tags, uncommitted } = self;
         let (runtime, cache) = (options.runtime(), emit::cache(options, function));
         let output = &function.output;
         let hold = if types::contents(output).has_impl_trait {
@@ -68,7 +69,7 @@ impl<'a> Write<'a> {
             return code! {
                 use #runtime::prelude::*;
                 #[allow(clippy::used_underscore_binding)]
-                let __cache_write = #runtime::SyncWrite::begin(#cache, &[#(#prefixes),*], |__cache_plan| { #tags });
+                let __cache_write = #runtime::SyncWrite::begin(#cache, &[#(#prefixes),*], |__cache_plan| { #tags #uncommitted });
                 #pack
                 __cache_write.run(move |__cache_inputs| #body, __cache_inputs)
             };
@@ -77,7 +78,7 @@ impl<'a> Write<'a> {
             let __cache_future = {
                 use #runtime::prelude::*;
                 #[allow(clippy::used_underscore_binding)]
-                let __cache_write = #runtime::Write::begin(#cache, &[#(#prefixes),*], |__cache_plan| { #tags });
+                let __cache_write = #runtime::Write::begin(#cache, &[#(#prefixes),*], |__cache_plan| { #tags #uncommitted });
                 #pack
                 __cache_write.run(#hold, move |__cache_inputs| #body, __cache_inputs)
             };

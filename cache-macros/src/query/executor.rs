@@ -47,7 +47,7 @@ pub(super) fn is_connection(input: &Input, generics: &Generics) -> bool {
 }
 
 /// Whether its type is chosen by the caller, so that `pool_only` has something to decide.
-fn is_generic(input: &Input, function: &Function, block: Option<&Block>) -> bool {
+pub(super) fn is_generic(input: &Input, function: &Function, block: Option<&Block>) -> bool {
     let ty = innermost(&input.ty);
     let is_of_block =
         |name: &PathSegment| block.is_some_and(|it| it.type_parameters.contains(&name.ident));
@@ -85,7 +85,8 @@ pub(crate) fn uncommitted(
     let executors = generic_executors(&inputs, (function, block), options);
     let answers = inputs.iter().map(|&input| {
         let (answer, name) = (ask(input, &runtime), &input.ident);
-        if executors.iter().any(|it| it.ident == *name) {
+        if is_generic(input, function, block) {
+            let is_pool_only = is_pool_only && executors.iter().any(|it| it.ident == *name);
             code!(.or_generic(#answer, &#name, #is_pool_only))
         } else {
             code!(.or(#answer))

@@ -80,12 +80,18 @@ impl Query<'_> {
         let (runtime, pools) = (self.options.runtime(), self.pool_only_inputs());
         let condition = |input: &Input| {
             let (answer, name) = (executor::ask(input, &runtime), &input.ident);
-            let is_unsure =
-                pools.iter().any(|it| it.ident == *name).then(|| code!(!#runtime::is_pool(&#name)));
-            let otherwise = is_unsure.unwrap_or(code!(false));
+            let is_generic = executor::is_generic(input, self.function, self.block);
+            let otherwise = if pools.iter().any(|it| it.ident == *name) {
+                code!(!#runtime::is_pool(&#name))
+            } else if is_generic && self.options.is_pool_only() {
+                // Its bound may be a trait of the application's own, over an executor.
+                code!(#runtime::is_sqlx_connection(&#name))
+            } else {
+                code!(false)
+            };
             code!(__cache_key.bypass_if(#answer.unwrap_or(#otherwise));)
         };
-        self.skipped_inputs().into_iter().map(condition).collect()
+        self.unkeyed_inputs().map(condition).collect()
     }
 
     pub(super) fn remote(&self) -> Option<TokenStream> {

@@ -39,16 +39,23 @@ impl Query<'_> {
         })
     }
 
-    /// The arguments that the key has nothing of, a batch's list aside.
-    fn skipped_inputs(&self) -> Vec<&Input> {
+    /// The arguments that are not in the key as a whole, a batch's list aside.
+    fn unkeyed_inputs(&self) -> impl Iterator<Item = &Input> {
         let is_in_key = |name: &Ident| {
             self.keyed_inputs().any(|input| input.ident == *name)
                 || self.options.batch.as_ref().is_some_and(|batch| batch.value.list == *name)
-                || self
-                    .key_expressions()
-                    .any(|it| find_ident(it.to_token_stream(), &name.to_string()).is_some())
         };
-        self.function.inputs.iter().filter(|it| it.is_named && !is_in_key(&it.ident)).collect()
+        self.function.inputs.iter().filter(move |it| it.is_named && !is_in_key(&it.ident))
+    }
+
+    /// Those of them that `skip` names, or that no expression of the key does.
+    fn skipped_inputs(&self) -> Vec<&Input> {
+        let is_skipped = |name: &Ident| {
+            let names_it = |it: &Expr| find_ident(it.to_token_stream(), &name.to_string()).is_some();
+            self.options.skip.iter().any(|it| it.value.unraw() == name.unraw())
+                || !self.key_expressions().any(names_it)
+        };
+        self.unkeyed_inputs().filter(|it| is_skipped(&it.ident)).collect()
     }
 
     /// Those of them that must turn out to be a pool.

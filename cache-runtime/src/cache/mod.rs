@@ -10,7 +10,6 @@ use tokio::sync::broadcast;
 pub use self::builder::CacheBuilder;
 pub use self::info::EntryInfo;
 use crate::base::error::{Error, catch_panic};
-use crate::context::transaction;
 use crate::context::{Context, Within};
 use crate::engine::{Handle, PendingInvalidations, Target};
 use crate::invalidation::{Tag, TagKind};
@@ -184,11 +183,7 @@ impl Cache {
     }
 
     pub(crate) fn invalidate(&self, targets: Vec<Target>) -> PendingInvalidations {
-        transaction::invalidate(
-            Context::current().transaction.as_deref(),
-            &self.handle.engine,
-            targets,
-        )
+        Context::current().invalidate(&self.handle.engine, targets)
     }
 
     /// The counters as they stand.

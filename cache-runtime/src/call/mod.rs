@@ -47,7 +47,6 @@ pub(crate) use self::shape::{Hook, Values, Verdict};
 pub use self::shape::{Returns, Shape, SharedError};
 use crate::base::error::Error;
 use crate::context::Context;
-use crate::context::transaction;
 use crate::engine::load::{Flights, Load, Role};
 use crate::engine::tier::{PendingInvalidation, Recipients};
 use crate::engine::{Engine, Handle, PendingInvalidations, Target};
@@ -293,13 +292,19 @@ impl Call {
 
     /// Drops this call from every tier, now or when its transaction ends.
     pub(crate) fn invalidate(&self) -> PendingInvalidations {
-        transaction::invalidate(self.context.transaction.as_deref(), &self.engine, self.targets())
+        self.context.invalidate(&self.engine, self.targets())
     }
 
     /// Whether its result is to replace what others hold, but has nowhere to go, as that of a
-    /// function without a `ttl` outside a scope. Then the old value must be invalidated instead.
+    /// function without a `ttl` outside a scope, or any after its request's uncommitted write. Then the
+    /// old value must be invalidated instead.
     pub(crate) fn is_uncached_refresh(&self) -> bool {
-        self.context.refresh > 0 && !(self.is_cached || self.is_bypassed || self.is_reentrant())
+        let Self { context, is_cached, is_bypassed, .. } = self;
+        let is_after_write = || !context.bypass && context.is_bypassed();
+        context.refresh > 0
+            && !is_cached
+            && (!is_bypassed || is_after_write())
+            && !self.is_reentrant()
     }
 
     /// A bare `#[cached_query]` caches nothing in a program that makes no scopes.

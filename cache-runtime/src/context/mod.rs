@@ -24,7 +24,7 @@ pub(crate) use self::request::Request;
 use crate::base::sync::thread_local;
 use crate::context::transaction::Transaction;
 use crate::engine::load::Load;
-use crate::engine::{Engine, Handle, Target};
+use crate::engine::{Engine, Handle, PendingInvalidations, Target};
 
 thread_local! {
     static CURRENT: RefCell<Context> = const { RefCell::new(Context::NONE) };
@@ -102,6 +102,19 @@ impl Context {
             || self.observer.as_deref().is_some_and(Observer::is_waiting)
     }
 
+    /// Invalidates now, or when its transaction ends. After an uncommitted write, once more at the end
+    /// of the scope.
+    pub(crate) fn invalidate(
+        &self,
+        engine: &Arc<Engine>,
+        targets: Vec<Target>,
+    ) -> PendingInvalidations {
+        if let Some(again) = self.request.as_deref().and_then(Request::awaited_commit) {
+            drop(transaction::invalidate(Some(again), engine, targets.clone()));
+        }
+        transaction::invalidate(self.transaction.as_deref(), engine, targets)
+    }
+
     /// Tells scopes apart. Zero outside one.
     pub(crate) fn scope_address(&self) -> usize {
         self.request.as_ref().map_or(0, |request| Arc::as_ptr(request).addr())
@@ -128,7 +141,7 @@ impl Context {
         if !Self::has_had_scope() {
             HAS_HAD_SCOPE.store(true, Relaxed);
         }
-        self.request = Some(Arc::new(Request::new()));
+        self.request = Some(Arc::new(Request::inside(self.request.as_ref())));
     }
 
     pub(crate) fn begin_refresh(&mut self) {

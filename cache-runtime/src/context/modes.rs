@@ -9,7 +9,7 @@ use once_cell::sync::OnceCell;
 use tokio::task::JoinHandle;
 
 use crate::base::error::Error;
-use crate::context::transaction::{self, Open, Transaction};
+use crate::context::transaction::{Commit, Open};
 use crate::context::{Context, Probe, Within};
 
 /// Runs `future` in a fresh request scope.
@@ -76,15 +76,14 @@ pub fn bypass<F: IntoFuture>(future: F) -> impl Future<Output = F::Output> {
 /// The output is held while the store is told, so this future is `Send` if the output is too.
 pub async fn transaction<F: IntoFuture>(future: F) -> F::Output {
     let mut context = Context::current();
-    let open = begin_transaction(&mut context, None);
+    let open = begin_transaction(&mut context, Commit::Inside);
     let output = Within::new(context, future.into_future()).await;
     let _reported = open.end().sent().await;
     output
 }
 
-/// Its invalidations also go to `again` when it ends.
-pub(crate) fn begin_transaction(context: &mut Context, again: Option<Arc<Transaction>>) -> Open {
-    let open = Open::begin(context.transaction.take(), again);
+pub(crate) fn begin_transaction(context: &mut Context, commit: Commit) -> Open {
+    let open = Open::begin(context.transaction.take(), commit);
     context.transaction = Some(Arc::clone(&open.0));
     context.bypass = true;
     open
@@ -141,7 +140,7 @@ pub async fn invalidate(call: impl IntoFuture) -> Result<(), Error> {
         let Some(Some((engine, targets))) = probe.stopped_at.get() else {
             return Err(Error::NotCached);
         };
-        transaction::invalidate(Context::current().transaction.as_deref(), engine, targets.clone())
+        Context::current().invalidate(engine, targets.clone())
     };
     pending.sent().await
 }

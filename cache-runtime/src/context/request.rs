@@ -1,13 +1,13 @@
 //! What the calls of one request share.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::SeqCst;
 
 use once_cell::sync::OnceCell;
 
 use super::scope::Scope;
-use super::transaction::{Open, Transaction};
+use super::transaction::{Commit, Open, Transaction};
 use crate::base::sync::Mutex;
 use crate::engine::Engine;
 use crate::engine::load::{Answer, Flights};
@@ -26,20 +26,33 @@ pub(crate) struct Request {
     /// The invalidations of writes whose transaction had yet to commit.
     uncommitted: OnceCell<Open>,
     state: AtomicU8,
+    /// The scope that it began in, which may be the one that commits.
+    outer: Option<Weak<Request>>,
 }
 
 impl Request {
     #[inline]
-    pub(super) fn new() -> Self {
+    pub(super) fn inside(outer: Option<&Arc<Self>>) -> Self {
         let (pauses, flights, uncommitted, state) = Default::default();
-        Self { answers: Scope::new(), pauses, flights, uncommitted, state }
+        let outer = outer.map(Arc::downgrade);
+        Self { answers: Scope::new(), pauses, flights, uncommitted, state, outer }
     }
 
-    /// Makes its calls go past the cache. Returns what holds invalidations until the scope's own
-    /// future ends, unless that has ended.
+    /// Makes its calls go past the cache, and those of the scopes around it. Returns what holds
+    /// invalidations until the innermost of their own futures ends, unless all have ended.
     pub(crate) fn note_uncommitted_write(&self) -> Option<Arc<Transaction>> {
-        let open = self.uncommitted.get_or_init(|| Open::begin(None, None));
-        (self.state.fetch_or(HAS_WRITTEN, SeqCst) & HAS_ENDED == 0).then(|| Arc::clone(&open.0))
+        let outer = self.outer.as_ref().and_then(Weak::upgrade);
+        let outer = outer.and_then(|outer| outer.note_uncommitted_write());
+        let commit = || outer.clone().map_or(Commit::Inside, Commit::Before);
+        let open = self.uncommitted.get_or_init(|| Open::begin(None, commit()));
+        let has_ended = self.state.fetch_or(HAS_WRITTEN, SeqCst) & HAS_ENDED != 0;
+        if has_ended { outer } else { Some(Arc::clone(&open.0)) }
+    }
+
+    /// What holds the invalidations of its uncommitted writes, if it has made one and is still running.
+    pub(super) fn awaited_commit(&self) -> Option<&Transaction> {
+        let open = self.uncommitted.get().filter(|_| self.state.load(SeqCst) == HAS_WRITTEN);
+        open.map(|open| &*open.0)
     }
 
     #[inline(always)]

@@ -17,15 +17,32 @@ pub(crate) struct Transaction {
     /// `None` once it has ended, which a task that it spawned may live to see.
     deferred: Mutex<Option<ByCache>>,
     outer: Option<Arc<Transaction>>,
-    /// Repeats the invalidations when it ends in turn.
-    again: Option<Arc<Transaction>>,
+    commit: Commit,
+}
+
+/// When the database commits what is written inside a [`Transaction`].
+pub(crate) enum Commit {
+    /// Before its end, as the caller of `transaction()` has promised.
+    Inside,
+    Unknown,
+    /// After its end, and before the end of this one, which repeats the invalidations.
+    Before(Arc<Transaction>),
 }
 
 impl Transaction {
     /// Whether an invalidation inside it would be held back.
     pub(crate) fn is_open(&self) -> bool {
+        self.open_ones().next().is_some()
+    }
+
+    /// Whether it would be held back until after the commit.
+    pub(crate) fn covers_commit(&self) -> bool {
+        self.open_ones().any(|it| !matches!(it.commit, Commit::Unknown))
+    }
+
+    fn open_ones(&self) -> impl Iterator<Item = &Self> {
         std::iter::successors(Some(self), |it| it.outer.as_deref())
-            .any(|it| it.deferred.lock().is_some())
+            .filter(|it| it.deferred.lock().is_some())
     }
 }
 
@@ -61,8 +78,8 @@ pub(crate) fn invalidate(
 pub(crate) struct Open(pub(crate) Arc<Transaction>);
 
 impl Open {
-    pub(crate) fn begin(outer: Option<Arc<Transaction>>, again: Option<Arc<Transaction>>) -> Self {
-        Self(Arc::new(Transaction { deferred: Mutex::new(Some(Vec::new())), outer, again }))
+    pub(crate) fn begin(outer: Option<Arc<Transaction>>, commit: Commit) -> Self {
+        Self(Arc::new(Transaction { deferred: Mutex::new(Some(Vec::new())), outer, commit }))
     }
 
     pub(crate) fn end(&self) -> PendingInvalidations {
@@ -71,7 +88,7 @@ impl Open {
         for (engine, waiting) in deferred.into_iter().flatten() {
             // A copy, as the audit must see them until they have been applied.
             let targets: Vec<_> = waiting.lock().iter().cloned().collect();
-            if let Some(again) = &self.0.again {
+            if let Commit::Before(again) = &self.0.commit {
                 pending.add(invalidate(Some(again), &engine, targets.clone()));
             }
             pending.add(invalidate(self.0.outer.as_deref(), &engine, targets));

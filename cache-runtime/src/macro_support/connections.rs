@@ -86,6 +86,12 @@ pub fn is_pool<T>(_: &T) -> bool {
     type_name::<T>().trim_start_matches('&').starts_with("sqlx_core::pool::Pool<")
 }
 
+/// The same for a connection or a transaction of sqlx.
+pub fn is_sqlx_connection<T>(_: &T) -> bool {
+    let name = type_name::<T>();
+    name.contains("sqlx_") && (name.contains("Connection") || name.contains("Transaction<"))
+}
+
 /// What the arguments of a write say about a transaction that commits after it.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Uncommitted {
@@ -106,12 +112,11 @@ impl Uncommitted {
     /// The same for a generic executor, which may be a connection that cannot be asked.
     #[must_use]
     pub fn or_generic<T>(self, answer: Option<bool>, executor: &T, is_pool_only: bool) -> Self {
-        let name = type_name::<T>();
         let is_known =
-            cfg!(any(feature = "sqlx-0_8", feature = "sqlx-0_9")) && name.contains("sqlx_");
+            cfg!(any(feature = "sqlx-0_8", feature = "sqlx-0_9")) && is_sqlx_connection(executor);
         if answer.is_some() || is_pool(executor) || !(is_known || is_pool_only) {
             self.or(answer)
-        } else if name.contains("sqlx_core::transaction::Transaction<") {
+        } else if type_name::<T>().contains("sqlx_core::transaction::Transaction<") {
             Self::Yes
         } else {
             self.max(Self::Perhaps)

@@ -9,8 +9,8 @@ use crate::base::blocking::block_on;
 use crate::base::error::{Error, catch_panic};
 use crate::call::Plan;
 use crate::context::modes::begin_transaction;
-use crate::context::transaction::{self, Open};
-use crate::context::{Context, Probe, Within};
+use crate::context::transaction::{self, Commit, Open, Transaction};
+use crate::context::{Context, Probe, Request, Within};
 use crate::engine::Target;
 use crate::invalidation::{Tag, TagKind};
 use crate::stats::Phase;
@@ -112,17 +112,17 @@ fn open(
         Uncommitted::No
     });
     // Unless a `transaction()` waits for the commit, only the end of the scope is known to follow it.
-    let mut again = None;
-    if uncommitted != Uncommitted::No
-        && !context.transaction.as_ref().is_some_and(|it| it.is_open())
-    {
-        again = context.request.as_ref().and_then(|request| request.note_uncommitted_write());
-        if again.is_none() && uncommitted == Uncommitted::Yes {
+    let (mut commit, around) = (Commit::Unknown, context.transaction.as_deref());
+    if uncommitted != Uncommitted::No && !around.is_some_and(Transaction::covers_commit) {
+        if let Some(again) = context.request.as_deref().and_then(Request::note_uncommitted_write) {
+            commit = Commit::Before(again);
+        } else if uncommitted == Uncommitted::Yes && !around.is_some_and(Transaction::is_open) {
+            // A write around this one may well be what commits.
             engine.recorder.fault(None, Phase::Invalidate, Error::OpenTransaction);
         }
     }
     let prefixes = prefixes.iter().map(|&prefix| Tag::new(TagKind::Prefix, prefix));
-    let open = begin_transaction(&mut context, again);
+    let open = begin_transaction(&mut context, commit);
     transaction::invalidate(
         Some(&open.0),
         &engine,

@@ -48,6 +48,8 @@ enum Status {
 
 pub(super) struct Link<S> {
     client: Arc<Client<S>>,
+    /// The least time that an attempt to subscribe is given.
+    login_time: Duration,
     listener: TaskSlot,
     /// The store has said that it has no broadcast.
     is_absent: AtomicBool,
@@ -91,10 +93,11 @@ impl<S> Link<S> {
 }
 
 impl<S: Store> Link<S> {
-    pub(super) fn new(client: Arc<Client<S>>) -> Self {
+    pub(super) fn new(client: Arc<Client<S>>, login_time: Duration) -> Self {
         client.services.epochs.link_up_until.set(Time::LONG_AGO);
         Self {
             client,
+            login_time,
             listener: TaskSlot::default(),
             is_absent: AtomicBool::new(false),
             status: watch::Sender::new(Status::Starting),
@@ -177,7 +180,7 @@ impl<S: Store> Link<S> {
         let subscribe = operation!(async { self.client.store.subscribe().await });
         let messages = self
             .client
-            .within(self.patience().saturating_mul(2), subscribe)
+            .within(self.patience().saturating_mul(2).max(self.login_time), subscribe)
             .await
             .map_err(|fault| fault.cause)?;
         if messages.is_none() {

@@ -51,7 +51,10 @@ impl CacheBuilder {
 pub(crate) fn tier(store: impl Store, has_store: bool) -> MakeTier {
     Box::new(move |services| {
         let client = Arc::new(Client::new(store, services));
-        Arc::new(Remote { link: Arc::new(Link::new(Arc::clone(&client))), client, has_store })
+        // A broadcast has no timeout to set, and a database may take seconds to let it in.
+        let login_time = Duration::from_secs(if has_store { 0 } else { 10 });
+        let link = Arc::new(Link::new(Arc::clone(&client), login_time));
+        Arc::new(Remote { client, link, has_store })
     })
 }
 

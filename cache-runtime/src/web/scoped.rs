@@ -34,8 +34,8 @@ impl Drop for Open {
 impl<F> ScopedFuture<F> {
     /// `call` is in the scope too, since a service may begin its work there.
     pub(super) fn new(cache: Option<&Cache>, call: impl FnOnce() -> F) -> Self {
-        let mut chosen =
-            Context { cache: cache.map(|cache| cache.handle.clone()), ..Context::NONE };
+        let (cache, request) = (cache.map(|cache| cache.handle.clone()), Context::current().request);
+        let mut chosen = Context { cache, request, ..Context::NONE };
         chosen.begin_scope();
         let open = chosen.request.clone().map(Open);
         let handler = chosen.clone().over_current().enter(call);

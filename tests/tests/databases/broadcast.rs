@@ -257,3 +257,19 @@ async fn a_bad_url_is_an_error_and_a_broadcast_beside_a_store_is_left_out() {
         assert!(has(&store.cache(), "t").await && cache.check().await.is_err());
     }
 }
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL; `tests/run` installs it"]
+async fn the_manuals_trigger_covers_inserts_deletes_and_both_ids_of_a_row_that_moves() {
+    let server = Postgres::start();
+    with_users(&server, 1);
+    let cache = listening(&server.url()).await;
+    for (tag, sql) in [
+        ("user:1", "UPDATE users SET id = 2"),
+        ("user:3", "UPDATE users SET id = 3"),
+        ("user:3", "DELETE FROM users"),
+        ("user:4", "INSERT INTO users VALUES (4)"),
+    ] {
+        assert_eq!(drops(&cache, tag, async { drop(server.psql(sql)) }).await, (true, false), "{sql}");
+    }
+}
