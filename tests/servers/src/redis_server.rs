@@ -74,7 +74,9 @@ impl Redis {
     }
 
     pub fn is_following(&self) -> bool {
-        self.run::<String>("INFO replication").contains("master_link_status:up")
+        // Sentinel closes the connections of a server whose role it changes.
+        self.try_run::<String>("INFO replication")
+            .is_ok_and(|it| it.contains("master_link_status:up"))
     }
 
     /// Opens the migration of `slot`, and moves `keys` of its keys.

@@ -159,8 +159,9 @@ async fn sentinel_is_followed_through_a_planned_failover_and_a_crash() {
     let writes_to = async |server: &Redis| {
         let id = crate::new_id();
         a.enter(user(&Db::new(), id)).await.unwrap();
-        let is_primary = server.run::<String>("INFO replication").contains("role:master");
-        is_primary && server.run::<bool>(&format!("EXISTS cache:{{m}}:tag:user:{id}"))
+        // Sentinel closes the connections of a server whose role it changes.
+        server.try_run::<String>("INFO replication").is_ok_and(|it| it.contains("role:master"))
+            && server.try_run(&format!("EXISTS cache:{{m}}:tag:user:{id}")).unwrap_or(false)
     };
     eventually("it fails over", async || sentinel.try_run::<()>("SENTINEL FAILOVER main").is_ok())
         .await;
