@@ -13,7 +13,8 @@ const MODIFIED: &str = "Sun, 06 Nov 1994 08:49:37 GMT";
 #[test]
 fn the_lifetime_comes_with_what_the_key_depends_on() {
     paused(async |_| {
-        let cases: [(_, Fields<'static>, _); 11] = [
+        let cases: [(_, Fields<'static>, _); 12] = [
+            (layer().public().skip(|_| false), &[], ["private, no-cache", CREDENTIALS]),
             (layer(), &[], ["private, max-age=30", CREDENTIALS]),
             (layer().public(), &[], ["public, max-age=30", CREDENTIALS]),
             (layer().public().ignore_credentials(), &[], ["public, max-age=30", ""]),
@@ -195,4 +196,27 @@ fn a_response_that_is_invalidated_while_it_loads_gets_no_lifetime_and_drops_no_o
         );
         assert_eq!(later.header("x-cache"), "HIT");
     });
+}
+
+#[test]
+fn cache_status_names_each_reason_to_pass_through_or_not_to_store() {
+    let cases: [(_, Fields<'static>, Fields<'static>, _); 11] = [
+        (layer().user(|_| None::<u8>), &[], &[], "no-user"),
+        (layer().skip(|_| true), &[], &[], "skip"),
+        (layer(), &[("upgrade", "websocket")], &[], "upgrade"),
+        (layer(), &[("if-match", "*")], &[], "precondition"),
+        (layer(), &[("accept", "text/event-stream")], &[], "event-stream"),
+        (layer(), &[("cache-control", "no-store")], &[], "no-store"),
+        (layer(), &[], &[("cache-control", "private")], "private"),
+        (layer(), &[], &[("cache-control", "no-store")], "no-store"),
+        (layer(), &[], &[("cache-control", "no-cache")], "no-cache"),
+        (layer(), &[], &[("cache-control", "max-age=0")], "expired"),
+        (layer(), &[], &[("vary", "*")], "vary"),
+    ];
+    for (layer, request, response, reason) in cases {
+        paused(async |_| {
+            let page = Site::new(layer, response).send("GET /", request, ()).await;
+            assert_eq!(page.header("cache-status").rsplit("detail=").next(), Some(reason));
+        });
+    }
 }

@@ -72,8 +72,10 @@ impl ResponseCacheLayer {
             return;
         }
         let announced = self.announced();
+        // Nor can `Vary` name the requests that `skip` would pass through.
+        let is_reusable = is_reusable && !self.has_closure() && self.skip.is_none();
         let control = || match stored.lifetime {
-            Some(Lifetime::MaxAge(max_age)) if is_reusable && !self.has_closure() => {
+            Some(Lifetime::MaxAge(max_age)) if is_reusable => {
                 if max_age == announced.max_age {
                     announced.control.clone()
                 } else {
