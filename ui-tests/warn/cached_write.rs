@@ -10,6 +10,14 @@ impl Query {
     async fn execute(self) -> u64 {
         1
     }
+
+    async fn commit(self) -> u64 {
+        1
+    }
+}
+
+fn insert_into(_: &str) -> Query {
+    Query
 }
 
 fn query(_: &str) -> Query {
@@ -46,6 +54,18 @@ impl Jobs {
 
     async fn increment_view_count(&self) -> u64 {
         1
+    }
+
+    async fn mark_seen(&self) -> u64 {
+        1
+    }
+
+    async fn settle(&self) -> u64 {
+        query("").commit().await
+    }
+
+    async fn note(&self) -> u64 {
+        insert_into("notes").fetch().await
     }
 
     async fn find_or_create(&self) -> u64 {

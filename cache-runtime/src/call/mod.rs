@@ -179,7 +179,7 @@ impl Call {
             .or_else(|| rules.concurrency.map(|bodies| engine.functions.limit(&function, bodies)));
         let quota = rules.max_entries.map(|limit| engine.quota(&function, closure, limit));
         let may_move =
-            rules.detach && rules.ttl.is_some() && wants_cache && context.probe.is_none();
+            rules.detaches() && rules.ttl.is_some() && wants_cache && context.probe.is_none();
         if may_move {
             // Background work must not keep itself alive.
             context.cache = context.cache.as_ref().map(Handle::unowned);

@@ -1,8 +1,8 @@
 //! What the calls of one request share.
 
-use std::sync::{Arc, Weak};
 use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, Weak};
 
 use once_cell::sync::OnceCell;
 

@@ -79,7 +79,7 @@ impl Rules {
             || self.max_entries.is_some()
             || self.idle.is_some()
             || self.inherit_ttl
-            || self.detach
+            || self.detaches()
             || self.bg_update.is_some()
     }
 
@@ -106,10 +106,9 @@ impl Rules {
         Some(self.soft_timeout).filter(|limit| !limit.is_zero() && !self.fallback.is_zero())
     }
 
-    /// For the builders. Zero is off.
-    pub(crate) fn set_soft_timeout(&mut self, limit: Duration) {
-        self.soft_timeout = limit;
-        self.detach |= !limit.is_zero();
+    /// Whether a load outlives its callers.
+    pub(crate) fn detaches(&self) -> bool {
+        self.detach || !self.soft_timeout.is_zero()
     }
 
     /// What is built from this function's fallback lasts until the function may have recovered.

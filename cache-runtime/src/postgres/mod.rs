@@ -33,6 +33,7 @@ use crate::remote::{self, StoreSettings};
 /// ```
 #[derive(Clone)]
 #[must_use]
+#[non_exhaustive]
 pub struct PgBroadcast {
     options: PgConnectOptions,
     channel: String,

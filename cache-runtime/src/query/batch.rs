@@ -25,13 +25,14 @@ type TagOf<I> = Box<dyn Fn(&mut Plan, &I) + Send + Sync>;
 /// A query for each of a list of ids, with one loader for those that are missing. Made by
 /// [`Query::batch`].
 #[must_use = "a batch does nothing until it is run, as by `get_or_load`"]
+#[non_exhaustive]
 pub struct Batch<I, By = ByKey, M = Foreground, V = AnyValue, E = AnyError> {
     query: Query<M, V, E>,
     ids: Vec<I>,
     by: By,
     tags: Vec<TagOf<I>>,
     wait: Option<Duration>,
-    max: usize,
+    max: Option<usize>,
 }
 
 impl<M, V, E> Query<M, V, E> {
@@ -55,7 +56,7 @@ impl<M, V, E> Query<M, V, E> {
         ids: impl IntoIterator<Item = I>,
     ) -> Batch<I, ByKey, M, V, E> {
         let ids = ids.into_iter().collect();
-        Batch { query: self, ids, by: ByKey, tags: Vec::new(), wait: None, max: DEFAULT_MAX }
+        Batch { query: self, ids, by: ByKey, tags: Vec::new(), wait: None, max: None }
     }
 }
 
@@ -80,7 +81,7 @@ impl<I: Serialize + Clone + Send + 'static, By: Clone, M, V, E> Batch<I, By, M, 
 
     /// The number of ids at which a shared run starts early. The default is 1,000.
     pub fn max(self, ids: usize) -> Self {
-        Self { max: ids, ..self }
+        Self { max: Some(ids), ..self }
     }
 
     /// Drops the values of the ids, of whatever type, from every tier.
@@ -115,15 +116,17 @@ impl<I: Serialize + Clone + Send + 'static, By: Clone, M, V, E> Batch<I, By, M, 
         F: ErrorOptions<X>,
     {
         let Self { mut query, ids, by, tags, wait, max } = self;
-        if query.policy.settings.rules.bg_update.take().is_some() {
-            let cause = Error::Config(
-                "`bg_update` polls each key by itself, so a batch does without it; use `swr`"
-                    .into(),
-            );
+        let misuse = if query.policy.settings.rules.bg_update.take().is_some() {
+            Some("`bg_update` polls each key by itself, so a batch does without it; use `swr`")
+        } else {
+            max.filter(|_| wait.is_none()).map(|_| "`max` limits a merged run, so it needs `wait`")
+        };
+        if let Some(misuse) = misuse {
+            let cause = Error::Config(misuse.into());
             query.request().cache.handle.engine.recorder.fault(None, Phase::Key, cause);
         }
         let mut layout = Layout::new(returns, Ids::new(), by);
-        layout.merge = wait.map(|wait| Merge::new(wait, max));
+        layout.merge = wait.map(|wait| Merge::new(wait, max.unwrap_or(DEFAULT_MAX)));
         let request = query.request();
         let write_plan = |plan: &mut Plan, id: &I| {
             request.settings.write_plan(plan);

@@ -14,12 +14,14 @@ use crate::stats::Phase;
 
 /// The options that do not depend on a type.
 #[derive(Clone, Debug)]
+#[expect(clippy::struct_excessive_bools, reason = "one for each such rule")]
 pub(super) struct Settings {
     pub(super) rules: Rules,
     /// Whether these rules were given, which their values cannot tell.
     pub(super) has_fallback: bool,
     pub(super) has_max_wait: bool,
     pub(super) has_audit: bool,
+    pub(super) has_idle: bool,
     pub(super) prefix: Option<String>,
     pub(super) name: Option<String>,
     pub(super) tags: Vec<String>,
@@ -44,13 +46,14 @@ impl Settings {
                 local_ttl: own.local_ttl.or(rules.local_ttl),
                 audit: if self.has_audit { own.audit } else { rules.audit },
                 max_entries: own.max_entries.or(rules.max_entries),
-                idle: own.idle.or(rules.idle),
+                idle: if self.has_idle { own.idle } else { rules.idle },
                 inherit_ttl: own.inherit_ttl || rules.inherit_ttl,
                 ..rules
             },
             has_fallback: self.has_fallback || policy.has_fallback,
             has_max_wait: self.has_max_wait || policy.has_max_wait,
             has_audit: self.has_audit || policy.has_audit,
+            has_idle: self.has_idle || policy.has_idle,
             prefix: self.prefix.or(policy.prefix),
             name: self.name.or(policy.name),
             tags: [policy.tags, self.tags].concat(),
@@ -111,6 +114,7 @@ impl Policy {
             has_fallback: false,
             has_max_wait: false,
             has_audit: false,
+            has_idle: false,
             prefix: None,
             name: None,
             tags: Vec::new(),
@@ -240,7 +244,8 @@ macro_rules! options {
 
                 /// An entry also leaves memory when it has not been read for this long. Zero is off.
                 pub fn idle(self, idle: Duration) -> Self {
-                    self.set_option(|it| it.rules.idle = Some(idle).filter(|idle| !idle.is_zero()))
+                    let idle = Some(idle).filter(|idle| !idle.is_zero());
+                    self.set_option(|it| (it.rules.idle, it.has_idle) = (idle, true))
                 }
 
                 /// A value is fresh no longer than any cached value that its loader used.
@@ -286,7 +291,7 @@ macro_rules! options {
                 /// A call that has a [`fallback`](Self::fallback) waits only this long for a load,
                 /// which goes on as under [`detach`](Self::detach). Zero is off.
                 pub fn soft_timeout(self, limit: Duration) -> $name<Background, V, E> {
-                    self.set_option(|it| it.rules.set_soft_timeout(limit))
+                    self.set_option(|it| it.rules.soft_timeout = limit)
                 }
 
                 /// Keeps keys warm by polling.

@@ -34,7 +34,8 @@ impl Drop for Open {
 impl<F> ScopedFuture<F> {
     /// `call` is in the scope too, since a service may begin its work there.
     pub(super) fn new(cache: Option<&Cache>, call: impl FnOnce() -> F) -> Self {
-        let (cache, request) = (cache.map(|cache| cache.handle.clone()), Context::current().request);
+        let (cache, request) =
+            (cache.map(|cache| cache.handle.clone()), Context::current().request);
         let mut chosen = Context { cache, request, ..Context::NONE };
         chosen.begin_scope();
         let open = chosen.request.clone().map(Open);

@@ -147,3 +147,15 @@ fn long_keys_keep_their_ids_apart() {
         assert_eq!((cache.stats().total.miss, cache.stats().total.local), (12, 12));
     });
 }
+
+#[test]
+fn max_without_wait_is_reported_by_the_function_api() {
+    behaviour_tests::paused(async |cache| {
+        let mut events = cache.subscribe();
+        let batch = cache.query("rows").batch([1_u8]).max(10);
+        let rows: std::collections::HashMap<u8, u8> =
+            batch.get_or_load(async |_| [(1, 2)].into()).await;
+        assert_eq!(rows[&1], 2);
+        behaviour_tests::assert_faults!(events, [(_, cache_runtime::Error::Config(_))]);
+    });
+}

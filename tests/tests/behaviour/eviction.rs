@@ -248,3 +248,23 @@ fn under_max_entries_costly_entries_stay_among_cheap_ones() {
         assert!(seconds <= 25, "{seconds} s of 100");
     });
 }
+
+#[test]
+fn idle_comes_from_a_proxy_or_a_policy_and_a_query_can_switch_it_off() {
+    struct Rows;
+    #[cache_runtime::cache_proxy(ttl = "1h", idle = "5s")]
+    impl Rows {
+        async fn one() -> u8 {
+            1
+        }
+    }
+    paused(async |cache| {
+        let policy = cache_runtime::Policy::new().ttl(secs(3600)).idle(secs(5));
+        Rows::one().await;
+        cache.query("idle").policy(&policy).get_or_load(async || 1_u8).await;
+        cache.query("kept").idle(Duration::ZERO).policy(&policy).get_or_load(async || 1_u8).await;
+        assert_eq!(cache.len(), 3);
+        wait(20.0).await;
+        assert_eq!((cache.len(), cache.query("kept").policy(&policy).get().await), (1, Some(1_u8)));
+    });
+}

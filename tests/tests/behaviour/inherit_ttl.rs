@@ -1,7 +1,7 @@
 //! `inherit_ttl`: a value ends with the first of the cached values that it was built from.
 
 use behaviour_tests::{Db, paused, secs, wait};
-use cache_runtime::{cached_query, peek, scope};
+use cache_runtime::{Policy, cache_proxy, cached_query, peek, scope};
 
 #[cached_query(ttl = "10s", swr = "1m", skip(db))]
 async fn row(db: &Db) -> u64 {
@@ -86,5 +86,50 @@ fn a_shorter_ttl_of_its_own_holds_and_without_the_option_ages_add_up() {
         plain().await;
         assert_lasts(3.0, short).await;
         assert_lasts(26.9, plain).await;
+    });
+}
+
+#[test]
+fn it_works_in_a_proxy_a_batch_a_query_and_a_policy() {
+    struct Pages;
+    #[cache_proxy(ttl = "1h", inherit_ttl, skip(db))]
+    impl Pages {
+        async fn one(db: &Db) -> u64 {
+            row(db).await
+        }
+        #[cached_query(batch(id in ids, by = |row| row.0))]
+        async fn many(db: &Db, ids: &[u8]) -> Vec<(u8, u64)> {
+            let row = row(db).await;
+            ids.iter().map(|&id| (id, row)).collect()
+        }
+    }
+    for way in 0..4 {
+        paused(async |cache| {
+            let (db, policy) = (Db::new(), Policy::new().inherit_ttl());
+            let query = || cache.query("page").ttl(secs(3600));
+            let call = || async {
+                match way {
+                    0 => Pages::one(&db).await,
+                    1 => Pages::many(&db, &[1, 2]).await[1].1,
+                    2 => query().inherit_ttl().get_or_load(|| row(&db)).await,
+                    _ => query().policy(&policy).get_or_load(|| row(&db)).await,
+                }
+            };
+            call().await;
+            assert_lasts(10.0, call).await;
+        });
+    }
+}
+
+#[test]
+fn its_own_swr_follows_the_inherited_end() {
+    #[cached_query(ttl = "1h", swr = "5s", inherit_ttl, skip(db))]
+    async fn lagging(db: &Db) -> u64 {
+        row(db).await
+    }
+    paused(async |_| {
+        let db = Db::new();
+        lagging(&db).await;
+        assert_lasts(15.0, || lagging(&db)).await;
     });
 }

@@ -127,3 +127,22 @@ fn a_write_on_a_thread_without_a_runtime_reaches_the_store() {
         assert_eq!(reader.page().await, Ok(7));
     });
 }
+
+#[test]
+fn threads_without_a_runtime_share_one_load() {
+    /// Says when a call has found no entry.
+    #[cached_query(sync, ttl = "1m", key = 1, cache = cache, tags = [missed.send(()).is_ok()])]
+    fn shared(cache: &Cache, missed: &Sender<()>, end: &std::sync::Mutex<Receiver<u8>>) -> u8 {
+        end.lock().unwrap().recv().unwrap_or(0)
+    }
+    let (cache, (missed, misses), (end, ended)) = (Cache::new(), channel(), channel());
+    let ended = std::sync::Mutex::new(ended);
+    thread::scope(|threads| {
+        let callers = [(); 8].map(|()| threads.spawn(|| shared(&cache, &missed, &ended)));
+        assert_eq!(misses.iter().take(8).count(), 8);
+        end.send(7).unwrap();
+        drop(end);
+        assert_eq!(callers.map(|caller| caller.join().unwrap()), [7; 8]);
+    });
+    assert_eq!(cache.stats().total.update, 1);
+}

@@ -270,6 +270,10 @@ async fn the_manuals_trigger_covers_inserts_deletes_and_both_ids_of_a_row_that_m
         ("user:3", "DELETE FROM users"),
         ("user:4", "INSERT INTO users VALUES (4)"),
     ] {
-        assert_eq!(drops(&cache, tag, async { drop(server.psql(sql)) }).await, (true, false), "{sql}");
+        assert_eq!(
+            drops(&cache, tag, async { drop(server.psql(sql)) }).await,
+            (true, false),
+            "{sql}"
+        );
     }
 }

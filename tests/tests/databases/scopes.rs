@@ -6,7 +6,8 @@ use std::panic::AssertUnwindSafe;
 use behaviour_tests::{Db, assert_faults};
 use cache_runtime::web::RequestScopeLayer;
 use cache_runtime::{
-    Cache, Error, Phase, cache_invalidate, cache_proxy, cached_query, invalidate, propagate, refresh, scope, transaction,
+    Cache, Error, Phase, cache_invalidate, cache_proxy, cached_query, invalidate, propagate,
+    refresh, scope, transaction,
 };
 use futures_util::FutureExt;
 use sqlx::{Connection, SqliteConnection};

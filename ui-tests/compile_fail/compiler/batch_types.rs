@@ -34,6 +34,14 @@ async fn find_5(ids: &[Id]) -> Vec<(Id, u8)> {
     todo!()
 }
 
+#[cached_query(batch(id in ids))]
+async fn find_6(ids: &[Unique]) -> HashMap<Unique, u8> {
+    todo!()
+}
+
+#[derive(serde::Serialize, PartialEq, Eq, Hash)]
+struct Unique;
+
 struct Client;
 
 #[derive(Clone, PartialEq)]

@@ -17,6 +17,7 @@ use crate::key::{KeyWords, Parts};
 pub struct ByKey;
 
 /// The rows of a batch are in a `Vec`, and a function gives the id of each.
+#[non_exhaustive]
 pub struct ByRow<Row, I>(pub(crate) RowId<Row, I>);
 
 pub(crate) enum RowId<Row, I> {

@@ -132,7 +132,7 @@ impl ResponseCacheLayer {
     /// A request that has a [`fallback`](Self::fallback) waits only this long for the handler, which
     /// goes on as under [`detach`](Self::detach).
     pub fn soft_timeout(mut self, limit: Duration) -> Self {
-        self.rules.set_soft_timeout(limit);
+        self.rules.soft_timeout = limit;
         self
     }
 
@@ -226,7 +226,8 @@ impl ResponseCacheLayer {
         self
     }
 
-    /// `true` passes a request through.
+    /// `true` passes a request through. Other caches cannot tell which ones that is, so the layer
+    /// announces `private, no-cache`. To leave out whole routes, add them after the layer instead.
     pub fn skip(mut self, skip: impl Fn(&Parts) -> bool + Send + Sync + 'static) -> Self {
         self.skip = Some(Arc::new(skip));
         self

@@ -259,7 +259,7 @@ impl Exchange {
         own: &mut Handled<H::Error>,
         outer_refresh: Option<u64>,
     ) -> Loaded {
-        if !self.layer.rules.detach {
+        if !self.layer.rules.detaches() {
             return self.run_here(call, handler, own, outer_refresh).await;
         }
         let (exchange, mut handler) = (Arc::new(self.clone()), handler.clone());
