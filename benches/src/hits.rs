@@ -6,19 +6,21 @@ use std::time::Duration;
 use cache_runtime::cached_query;
 use cached::macros::{cached, concurrent_cached};
 
+use crate::charts;
 use crate::measure::{KEYS, block_on, compare, time};
 
 const CALLS: usize = 300_000;
 type Value = Arc<[u64; 8]>;
 
-#[cached_query(ttl = "1h")]
-async fn ours(id: u64) -> Value {
-    Arc::new([id; 8])
+/// The README's line, with a `ttl` that outlasts the run.
+#[cached_query(ttl = "1h", prefix = "users", swr = "10s")]
+async fn ours(id: u64) -> Result<Option<Value>, ()> {
+    Ok(Some(Arc::new([id; 8])))
 }
 
-#[cached_query(ttl = "1h")]
-async fn ours_by_text(email: &str) -> Value {
-    Arc::new([email.len() as u64; 8])
+#[cached_query(ttl = "1h", prefix = "users", swr = "10s")]
+async fn ours_by_text(email: &str) -> Result<Option<Value>, ()> {
+    Ok(Some(Arc::new([email.len() as u64; 8])))
 }
 
 #[concurrent_cached(ttl_secs = 3600)]
@@ -45,7 +47,7 @@ fn warm_up() -> Vec<String> {
     let emails: Vec<_> = (0..KEYS).map(|id| format!("user{id}@example.com")).collect();
     block_on(async {
         // One cache after the other, so that none has its entries scattered among the others'.
-        async fn fill(call: impl AsyncFn(usize) -> Value) {
+        async fn fill<T>(call: impl AsyncFn(usize) -> T) {
             for id in 0..KEYS {
                 call(id).await;
             }
@@ -72,8 +74,9 @@ pub fn warm_keys() {
         quick.insert(id, Arc::new([id; 8]));
         quick_by_text.insert(email.clone(), Arc::new([id; 8]));
     }
-    for threads in [1, 2] {
-        compare(
+    let mut panels = Vec::new();
+    for (threads, caption) in [(1, "A hit, on one thread"), (2, "A hit, on two threads")] {
+        let medians = compare(
             &format!("Hit, u64 key, {threads} thread(s)"),
             "ns",
             &[
@@ -99,6 +102,7 @@ pub fn warm_keys() {
                 }),
             ],
         );
+        panels.push((caption.into(), medians));
         compare(
             &format!("Hit, &str key, {threads} thread(s)"),
             "ns",
@@ -115,6 +119,7 @@ pub fn warm_keys() {
             ],
         );
     }
+    charts::bars("hits.svg", "ns", &panels);
 }
 
 pub fn one_hot_key() {

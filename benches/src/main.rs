@@ -1,4 +1,4 @@
-//! `cargo run --release -p benches -- [NAME..] [--traces FOLDER]`
+//! `cargo run --release -p benches -- [NAME..] [--traces FOLDER] [--charts FOLDER]`
 //!
 //! Without a name it runs all but `soak`. Peers take turns within each measurement, so a ratio
 //! holds even where the machine's speed drifts.
@@ -7,6 +7,7 @@
 #![expect(clippy::unused_async, reason = "the peers' attributes wrap bodies that do nothing")]
 
 mod batches;
+mod charts;
 mod delivery;
 mod heap;
 mod hits;
@@ -48,14 +49,19 @@ fn main() -> ExitCode {
         delivery::listen(url);
         return ExitCode::SUCCESS;
     }
-    let flag =
-        names.iter().position(|name| name == "--traces").filter(|flag| flag + 1 < names.len());
-    let folder = flag.and_then(|flag| names.drain(flag..flag + 2).next_back());
+    let mut option = |flag: &str| {
+        let at = names.iter().position(|name| name == flag).filter(|at| at + 1 < names.len())?;
+        names.drain(at..at + 2).next_back()
+    };
+    let folder = option("--traces");
+    if let Some(charts) = option("--charts") {
+        charts::FOLDER.get_or_init(|| charts.into());
+    }
     let known: Vec<_> =
         BENCHMARKS.iter().map(|(name, _)| *name).chain(["traces", "soak"]).collect();
     if cfg!(debug_assertions) || names.iter().any(|name| !known.contains(&name.as_str())) {
         eprintln!(
-            "usage: cargo run --release -p benches -- [{}].. [--traces FOLDER]",
+            "usage: cargo run --release -p benches -- [{}].. [--traces FOLDER] [--charts FOLDER]",
             known.join("|")
         );
         return ExitCode::FAILURE;

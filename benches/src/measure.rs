@@ -54,19 +54,27 @@ pub fn percentile(values: &mut [f64], percent: f64) -> f64 {
 }
 
 /// Runs each contender once per round, after a round to warm up. Prints the median of each, and
-/// the median over the rounds of the first's figure divided by that one's.
-pub fn compare(title: &str, unit: &str, contenders: &[(&str, &dyn Fn() -> f64)]) {
+/// the median over the rounds of the first's figure divided by that one's. Returns the medians.
+pub fn compare(
+    title: &str,
+    unit: &str,
+    contenders: &[(&str, &dyn Fn() -> f64)],
+) -> Vec<(String, f64)> {
     let round = |_| contenders.iter().map(|(_, run)| run()).collect::<Vec<_>>();
     let rounds: Vec<_> = (0..=ROUNDS).map(round).collect();
     let median = |of: &dyn Fn(&Vec<f64>) -> f64| {
         percentile(&mut rounds[1..].iter().map(of).collect::<Vec<_>>(), 50.0)
     };
     println!("\n{title}");
-    for (position, (name, _)) in contenders.iter().enumerate() {
-        print!("  {name:<42}{:>10.1} {unit}", median(&|round| round[position]));
+    let mut medians = Vec::new();
+    for (position, &(name, _)) in contenders.iter().enumerate() {
+        let figure = median(&|round| round[position]);
+        medians.push((name.into(), figure));
+        print!("  {name:<42}{figure:>10.1} {unit}");
         if position > 0 {
             print!("   ratio {:.2}", median(&|round| round[0] / round[position]));
         }
         println!();
     }
+    medians
 }

@@ -6,6 +6,7 @@ use std::path::Path;
 
 use cache_runtime::Cache;
 
+use crate::charts;
 use crate::measure::block_on;
 use crate::misses::ours;
 
@@ -22,7 +23,10 @@ pub fn run(folder: &Path) {
         "\nHit ratio in percent\n  {:<22}{:>8}{:>16}{:>13}{:>8}",
         "trace", "entries", "#[cached_query]", "quick_cache", "LRU"
     );
+    let mut panels = Vec::new();
     for file in files {
+        let trace = file.file_name().unwrap().display().to_string().replace(".trace.xz", "");
+        let mut lines = ["#[cached_query]", "quick_cache", "LRU"].map(|it| (it.into(), Vec::new()));
         let mut bytes = Vec::new();
         lzma_rs::xz_decompress(&mut BufReader::new(File::open(&file).unwrap()), &mut bytes)
             .unwrap();
@@ -36,13 +40,17 @@ pub fn run(folder: &Path) {
             });
             let quick = quick_cache::sync::Cache::new(entries);
             let mut lru = lru::LruCache::new(entries.try_into().unwrap());
-            println!(
-                "  {:<22}{entries:>8}{:>16.2}{:>13.2}{:>8.2}",
-                file.file_name().unwrap().display().to_string(),
+            let ratios @ [ours, quick, lru] = [
                 100.0 * cache.stats().total.hit_ratio().unwrap(),
                 ratio(&keys, |key| quick.get(&key).ok_or_else(|| quick.insert(key, ())).is_ok()),
                 ratio(&keys, |key| lru.put(key, ()).is_some()),
-            );
+            ];
+            println!("  {trace:<22}{entries:>8}{ours:>16.2}{quick:>13.2}{lru:>8.2}");
+            for ((_, line), ratio) in lines.iter_mut().zip(ratios) {
+                line.push((entries as f64, ratio));
+            }
         }
+        panels.push((trace, lines.into()));
     }
+    charts::hit_ratios("hit-ratios.svg", &panels);
 }
