@@ -1,5 +1,6 @@
 //! The shop as its README commands run it. The tour checks its own answers, and fails if they are wrong.
 
+mod dashboard;
 mod server;
 mod traps;
 
