@@ -1,4 +1,5 @@
 //! The pages on the attributes are not here: they are the attributes' rustdoc, and are tested as that.
+//! The guide's blocks are the files of one project, which `guide.rs` builds.
 
 #![cfg(doctest)]
 
@@ -15,6 +16,7 @@ pages! {
     caches: "../../docs/caches.md",
     databases: "../../docs/databases.md",
     invalidation: "../../docs/invalidation.md",
+    migrating: "../../docs/migrating.md",
     observability: "../../docs/observability.md",
     pitfalls: "../../docs/pitfalls.md",
     remote: "../../docs/remote.md",
