@@ -51,7 +51,8 @@ impl Query<'_> {
     /// Those of them that `skip` names, or that no expression of the key does.
     fn skipped_inputs(&self) -> Vec<&Input> {
         let is_skipped = |name: &Ident| {
-            let names_it = |it: &Expr| find_ident(it.to_token_stream(), &name.to_string()).is_some();
+            let names_it =
+                |it: &Expr| find_ident(it.to_token_stream(), &name.to_string()).is_some();
             self.options.skip.iter().any(|it| it.value.unraw() == name.unraw())
                 || !self.key_expressions().any(names_it)
         };
