@@ -1,4 +1,4 @@
-//! What a body can tell the cache about the value that it is loading.
+//! Lets the body of a cached function decide how its own result is cached.
 //!
 //! These act on the innermost cached function whose body is running, also from a task that it
 //! started with [`spawn`](crate::spawn). Outside one they do nothing.
@@ -35,8 +35,8 @@ fn running() -> Option<Arc<Load>> {
     innermost().filter(|load| !load.has_ended())
 }
 
-/// Keeps the value or the error for its own caller alone, and those of all enclosing loads too.
-/// Callers that were waiting for it each run the body themselves.
+/// Keeps this value or error out of the cache, along with the results of the cached functions that
+/// called this one. Callers that were waiting for it each run the body themselves.
 pub fn no_store() {
     if let Some(load) = innermost() {
         load.keep_private();
@@ -51,8 +51,9 @@ pub fn set_ttl(ttl: Duration) {
     }
 }
 
-/// Adds a tag to the value, and to the values of all enclosing loads. An invalidation of the tag
-/// since the load began covers it, even one that came before this call.
+/// Adds a tag to the value, and to the values of the cached functions that called this one. If the
+/// tag has been invalidated since the body began, even before this call, the value is invalidated
+/// too.
 pub fn add_tag(tag: impl Display) {
     if let Some(load) = innermost() {
         let version = load.function.epochs.version(Tag::formatted(TagKind::User, &tag));

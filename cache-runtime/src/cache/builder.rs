@@ -12,7 +12,7 @@ use crate::options::audit::Audit;
 /// A period of zero would keep a core busy.
 const MIN_PERIOD: Duration = Duration::from_millis(1);
 
-/// Makes a [`Cache`] with other than the default settings.
+/// Builds a [`Cache`] with custom settings.
 ///
 /// ```
 /// let cache = cache_runtime::Cache::builder().max_entries(10_000).max_bytes(64 << 20).build();
@@ -28,45 +28,49 @@ pub struct CacheBuilder {
 }
 
 impl CacheBuilder {
-    /// The most entries in memory, over all functions. The default is 100,000.
+    /// The maximum number of entries in memory, over all functions. The default is 100,000.
     pub fn max_entries(mut self, entries: usize) -> Self {
         self.settings.budget.entries = entries;
         self
     }
 
-    /// The most bytes in memory, as the entries are weighed. The default is 256 MiB.
+    /// The maximum total size of the entries in memory, in bytes, as estimated or given by `weigh`.
+    /// The default is 256 MiB.
     pub fn max_bytes(mut self, bytes: usize) -> Self {
         self.settings.budget.bytes = bytes;
         self
     }
 
-    /// A heavier value is returned, not stored, and reported. The default is 8 MiB, the
-    /// most 4 GiB.
+    /// The maximum size of one entry. A larger value is returned to its caller but not stored, and
+    /// that is reported. The default is 8 MiB, and the maximum 4 GiB.
     pub fn max_entry_bytes(mut self, bytes: usize) -> Self {
         self.settings.max_entry_bytes = bytes;
         self
     }
 
-    /// The most entries that the sweep keeps only as a fallback. The default is 10,000.
+    /// The maximum number of expired entries that are kept only as a fallback. The periodic sweep
+    /// evicts the excess. The default is 10,000.
     pub fn max_fallback_entries(mut self, entries: usize) -> Self {
         self.settings.budget.fallbacks = entries;
         self
     }
 
-    /// The most entries in one request scope. A full scope admits no more. The default is 10,000.
+    /// The maximum number of entries in one request scope, the small cache that lives for one
+    /// request. A full scope stores no more. The default is 10,000.
     pub fn scope_limit(mut self, entries: usize) -> Self {
         self.settings.scope_limit = entries;
         self
     }
 
-    /// How often expired and invalidated entries are freed. The default is 1 s, the least 1 ms.
+    /// How often expired and invalidated entries are freed. The default is 1 s, and the minimum 1
+    /// ms.
     pub fn check_period(mut self, period: Duration) -> Self {
         self.settings.check_period = period.max(MIN_PERIOD);
         self
     }
 
-    /// How often subscribers get [`Event::Stats`](crate::Event::Stats). The default is 60 s, the
-    /// least 1 ms.
+    /// How often subscribers get [`Event::Stats`](crate::Event::Stats). The default is 60 s, and
+    /// the minimum 1 ms.
     pub fn stats_interval(mut self, interval: Duration) -> Self {
         self.settings.stats_interval = interval.max(MIN_PERIOD);
         self
@@ -80,8 +84,8 @@ impl CacheBuilder {
     /// `audit = false` to a function that is meant to lag, or whose body has an effect.
     ///
     /// The default is the environment variable `CACHE_AUDIT`: a share, or `panic`, which audits
-    /// every hit and panics on a mismatch. Without it the audit is off. So it is after a share out of
-    /// range, which is reported.
+    /// every hit and panics on a mismatch. Without it the audit is off. A share that is out of
+    /// range is reported, and also leaves the audit off.
     pub fn audit(mut self, share: f64) -> Self {
         self.settings = self.settings.with_audit(Audit::share(share));
         self

@@ -21,7 +21,7 @@ impl<'a> EntryInfo<'a> {
         self.meta.function.name()
     }
 
-    /// The entry's own prefix, and none that bubbled up from nested calls.
+    /// The entry's own prefix. Prefixes inherited from nested calls are not included.
     pub fn prefix(&self) -> Option<&'a str> {
         let function = &self.meta.function;
         // At run time a prefix is the first of the tags, and an empty one stands for none.
@@ -35,7 +35,7 @@ impl<'a> EntryInfo<'a> {
         self.meta.function.key(self.meta.words())
     }
 
-    /// The entry's tags, with those that bubbled up.
+    /// The entry's tags, including those inherited from nested calls.
     pub fn tags(&self) -> impl Iterator<Item = &'a str> + use<'a> {
         self.meta.tags(TagKind::User).map(|tag| &*tag.text)
     }
@@ -45,7 +45,7 @@ impl<'a> EntryInfo<'a> {
         self.meta.time(self.now).since(self.meta.loaded_at)
     }
 
-    /// What it weighs in bytes, with its key and bookkeeping.
+    /// Its size in bytes, including its key and bookkeeping.
     pub fn size(&self) -> usize {
         self.meta.weight()
     }

@@ -15,8 +15,8 @@ use crate::engine::{Handle, PendingInvalidations, Target};
 use crate::invalidation::{Tag, TagKind};
 use crate::stats::{Event, Stats};
 
-/// One budget of memory, one set of statistics and at most one remote store, shared by any number
-/// of functions. Clones are cheap, and refer to the same cache.
+/// A cache that any number of functions can share. It has one memory budget, one set of statistics
+/// and at most one remote store. Clones are cheap, and refer to the same cache.
 ///
 /// With no set-up, the attributes use a global one. Dropping the last handle stops the cache's
 /// background work.
@@ -74,7 +74,7 @@ impl Cache {
         self.handle.install()
     }
 
-    /// Makes this the current cache inside `future`. That is how a test gets its own.
+    /// Makes this the current cache inside `future`. Use it to give each test its own cache.
     pub fn enter<F: IntoFuture>(&self, future: F) -> impl Future<Output = F::Output> + use<F> {
         Within::overlaid(
             Context { cache: Some(self.handle.clone()), ..Context::NONE },
@@ -82,8 +82,9 @@ impl Cache {
         )
     }
 
-    /// A check for start-up: writes to the remote store, reads that back, and hears a message from it.
-    /// With a broadcast it does only the last, and a cache with neither passes.
+    /// Checks the connection at start-up: writes to the remote store, reads that back, and waits
+    /// for a test message to arrive. A cache that has only a broadcast checks only the message, and
+    /// a cache with neither always passes.
     ///
     /// # Errors
     ///
@@ -111,7 +112,7 @@ impl Cache {
         self.len() == 0
     }
 
-    /// What the entries in memory weigh.
+    /// The total size of the entries in memory, in bytes, as counted towards `max_bytes`.
     pub fn bytes(&self) -> usize {
         self.handle.engine.memory.bytes()
     }
@@ -146,13 +147,12 @@ impl Cache {
         self.invalidate(vec![Target::Tag(Tag::all())]).sent().await
     }
 
-    /// Shows `matches` each entry in this process's memory, drops the matches from every tier, and
-    /// returns their number.
+    /// Calls `matches` for each entry in this process's memory, drops the matching ones from
+    /// request scopes, memory and the remote store, and returns their number.
     ///
-    /// `matches` cannot see what is not in memory yet. So no load that is in flight is stored, every
-    /// pause of `retry_after` ends, and inside a
-    /// [`transaction`](crate::transaction) all that is loaded before its end is dropped too. Entries
-    /// built from a match stay.
+    /// `matches` cannot see what is not in memory yet. So no load that is in flight is stored,
+    /// every pause of `retry_after` ends, and inside a [`transaction`](crate::transaction)
+    /// everything that is loaded before its end is dropped too. Entries built from a match stay.
     ///
     /// # Errors
     ///
@@ -186,13 +186,13 @@ impl Cache {
         Context::current().invalidate(&self.handle.engine, targets)
     }
 
-    /// The counters as they stand.
+    /// A snapshot of the cache's counters.
     pub fn stats(&self) -> Stats {
         self.handle.engine.stats()
     }
 
-    /// A receiver of the cache's events. One that falls 1,024 behind loses the oldest, and never
-    /// slows a call.
+    /// Subscribes to the cache's events. A receiver that falls 1,024 events behind loses the
+    /// oldest, and never slows a call.
     pub fn subscribe(&self) -> broadcast::Receiver<Event> {
         let events = self.handle.engine.recorder.subscribe();
         self.handle.engine.keep_up();
@@ -204,8 +204,8 @@ impl Cache {
     ///
     /// # Errors
     ///
-    /// If the queued invalidations did not reach the store within one timeout. They stay queued
-    /// for a later call, and the rest is done all the same.
+    /// If the queued invalidations did not reach the store within one timeout. They stay queued for
+    /// a later call, and the cache is closed anyway.
     pub async fn close(&self) -> Result<(), Error> {
         self.handle.engine.close().await
     }

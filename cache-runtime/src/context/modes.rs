@@ -12,11 +12,12 @@ use crate::base::error::Error;
 use crate::context::transaction::{Commit, Open};
 use crate::context::{Context, Probe, Within};
 
-/// Runs `future` in a fresh request scope.
+/// Runs `future` in a fresh request scope: a small cache that lives for one request.
 ///
-/// Within it a call keeps its first answer, even past `ttl`, until it is invalidated, and
-/// functions with `ttl = "request"` are cached. The scope lasts as long as `future` and the tasks
-/// that it starts with [`spawn`]. In a server, a layer from [`web`](crate::web) makes the scopes.
+/// Within it, repeating a call returns the first result, even past its `ttl`, until that result is
+/// invalidated. Functions with `ttl = "request"` are cached only in a scope. The scope lasts as
+/// long as `future` and the tasks that it starts with [`spawn`]. In a server, a layer from
+/// [`web`](crate::web) makes the scopes.
 ///
 /// ```
 /// # #[tokio::main(flavor = "current_thread")] async fn main() {
@@ -33,7 +34,8 @@ pub fn scope<F: IntoFuture>(future: F) -> impl Future<Output = F::Output> {
 }
 
 /// Runs `future`, wherever it is polled, with the cache, scope, [`bypass`], [`refresh`] and
-/// [`transaction`] that are current here. Inside a body, its tags bubble up to that body too.
+/// [`transaction`] that are current here. If this is called in the body of a cached function, that
+/// function also inherits the tags of the cached calls in `future`.
 ///
 /// This is [`spawn`] for a `JoinSet` and the like.
 pub fn propagate<F: IntoFuture>(future: F) -> impl Future<Output = F::Output> {
@@ -41,8 +43,8 @@ pub fn propagate<F: IntoFuture>(future: F) -> impl Future<Output = F::Output> {
     Within::new(Context { probe: None, ..Context::current() }, future.into_future())
 }
 
-/// `tokio::spawn` of [`propagate`]. A plain `tokio::spawn` runs outside the scope, on the global
-/// cache.
+/// Like `tokio::spawn`, but the task keeps the current cache, request scope and modes, as with
+/// [`propagate`]. A plain `tokio::spawn` runs outside the scope, on the global cache.
 ///
 /// # Panics
 ///
@@ -55,25 +57,28 @@ where
     tokio::spawn(propagate(future))
 }
 
-/// Runs `future` so that its cached calls use nothing that was loaded before it began, not even as
-/// a fallback. Their results replace what every tier holds.
+/// Runs `future` so that its cached calls reload. They use no value that was loaded before it
+/// began, not even as a fallback. Their results replace the old values in request scopes, memory
+/// and the remote store.
 pub fn refresh<F: IntoFuture>(future: F) -> impl Future<Output = F::Output> {
     Within::changed(Context::begin_refresh, future.into_future())
 }
 
-/// Runs `future` so that its cached calls neither read nor write. It wins over [`refresh`].
+/// Runs `future` so that its cached calls neither read nor write the cache. This takes precedence
+/// over [`refresh`].
 pub fn bypass<F: IntoFuture>(future: F) -> impl Future<Output = F::Output> {
     Within::changed(|context| context.bypass = true, future.into_future())
 }
 
-/// Runs `future` under [`bypass`], and holds its invalidations back until the outermost
-/// transaction ends, be that by returning, by a panic or by being dropped.
+/// Runs `future` under [`bypass`], and holds its invalidations back until the outermost transaction
+/// ends, whether it returns, panics or is dropped.
 ///
 /// Wrap it around a database transaction, through the commit. Uncommitted rows then stay out of
 /// the cache, and nobody can cache the old rows again between an invalidation and the commit.
 ///
 /// A failure to reach the remote store is an [`Event::Error`](crate::Event::Error), and is retried.
-/// The output is held while the store is told, so this future is `Send` if the output is too.
+/// The output is held while the invalidations are sent to the store, so this future is `Send` only
+/// if the output is.
 pub async fn transaction<F: IntoFuture>(future: F) -> F::Output {
     let mut context = Context::current();
     let open = begin_transaction(&mut context, Commit::Inside);
@@ -95,9 +100,10 @@ fn probed<F: IntoFuture>(stops_at_hits: bool, future: F) -> (Arc<Probe>, Within<
     (probe, Within::new(context, future.into_future()))
 }
 
-/// Answers `future` from the cache alone: `None` at its first cached call that would have to load.
+/// Runs `future` using only cached values. Returns `None` at the first cached call that would have
+/// to run its body.
 ///
-/// A stale value answers without starting a refresh. A `#[cache_invalidate]` function does not
+/// A stale value is returned without starting a refresh. A `#[cache_invalidate]` function does not
 /// start, and also gives `None`. **Other code in `future` does run**, up to that point.
 pub async fn peek<F: IntoFuture>(future: F) -> Option<F::Output> {
     let (probe, future) = probed(false, future);
@@ -109,7 +115,8 @@ pub async fn peek<F: IntoFuture>(future: F) -> Option<F::Output> {
     .await
 }
 
-/// Drops one call's entry from every tier, without running its body.
+/// Drops one call's entry from request scopes, memory and the remote store, without running its
+/// body.
 ///
 /// `call` is the future of a cached function, not yet awaited. It is polled once, and the first
 /// cached call that it reaches is the target. **Uncached code before that call does run**, except

@@ -73,8 +73,8 @@ impl<I: Serialize + Clone + Send + 'static, By: Clone, M, V, E> Batch<I, By, M, 
         self
     }
 
-    /// Batches that miss within this time, and agree in the rest of the key, share one run of one of
-    /// their loaders.
+    /// Merges batches that miss within this time and have the same key apart from the ids. One of
+    /// their loaders runs once for all of them.
     pub fn wait(self, wait: Duration) -> Self {
         Self { wait: Some(wait), ..self }
     }
@@ -84,7 +84,8 @@ impl<I: Serialize + Clone + Send + 'static, By: Clone, M, V, E> Batch<I, By, M, 
         Self { max: Some(ids), ..self }
     }
 
-    /// Drops the values of the ids, of whatever type, from every tier.
+    /// Drops the values of the ids, of whatever type, from request scopes, memory and the remote
+    /// store.
     ///
     /// # Errors
     ///

@@ -42,7 +42,7 @@ pub struct Memoized<A, R, K = ByArgument> {
 #[non_exhaustive]
 pub struct ByArgument;
 
-/// The key of a [`Memoized`] is what a closure makes of its argument.
+/// The key of a [`Memoized`] is computed from its argument by a closure.
 pub struct ByClosure<A>(Arc<WriteKey<A>>);
 
 type WriteKey<A> = dyn Fn(&A, &mut KeyWriter) + Send + Sync;

@@ -1,4 +1,4 @@
-//! The engine without macros, for keys and options that are known only at run time.
+//! Caching without macros, for keys and options that are known only at run time.
 //!
 //! Start with [`Cache::query`](crate::Cache::query) for one key or for a [batch](Query::batch), or with
 //! [`Cache::memoize`](crate::Cache::memoize) for a closure.

@@ -91,8 +91,8 @@ impl Settings {
 /// with the meanings and defaults that [`cached_query`](crate::cached_query) gives them. So
 /// without a `ttl`, values are kept in the request scope only.
 ///
-/// `M` records whether an option needs the background, and `V` and `E` whether one is tied to a
-/// type of value or of error.
+/// `M` records whether an option runs the loader in the background. `V` and `E` record whether an
+/// option is tied to a type of value or of error.
 ///
 /// ```
 /// # use std::time::Duration;
@@ -199,12 +199,14 @@ macro_rules! options {
                     self.set_option(|it| it.rules.ttl = Some(ttl))
                 }
 
-                /// How long after `ttl` a stale value answers at once, while it is refreshed.
+                /// Stale-while-revalidate: how long after `ttl` the stale value is returned at
+                /// once, while it is refreshed in the background.
                 pub fn swr(self, window: Duration) -> $name<Background, V, E> {
                     self.set_option(|it| it.rules.swr = window)
                 }
 
-                /// A group to invalidate together. Here it is also part of the key.
+                /// Groups entries, so that they can be invalidated together. In the function API it
+                /// is also part of the key.
                 pub fn prefix(self, prefix: impl Into<String>) -> Self {
                     self.set_option(|it| it.prefix = Some(prefix.into()))
                 }
@@ -215,14 +217,14 @@ macro_rules! options {
                     self.set_option(|it| it.name = Some(name.into()))
                 }
 
-                /// Adds tags.
+                /// Adds tags, which name the data that the value depends on.
                 pub fn tags(self, tags: impl IntoIterator<Item: std::fmt::Display>) -> Self {
                     self.set_option(|it| {
                         it.tags.extend(tags.into_iter().map(|tag| tag.to_string()))
                     })
                 }
 
-                /// The lifetime of `None`. Zero leaves it out of the shared tiers.
+                /// The lifetime of `None`. Zero keeps it out of memory and the remote store.
                 pub fn none_ttl<T>(self, ttl: Duration) -> $name<M, ForValue<Option<T>>, E>
                 where
                     V: ValueOptions<Option<T>>,
@@ -248,12 +250,12 @@ macro_rules! options {
                     self.set_option(|it| (it.rules.idle, it.has_idle) = (idle, true))
                 }
 
-                /// A value is fresh no longer than any cached value that its loader used.
+                /// A value stays fresh no longer than any cached value that its loader used.
                 pub fn inherit_ttl(self) -> Self {
                     self.set_option(|it| it.rules.inherit_ttl = true)
                 }
 
-                /// How long after `ttl` the last good value answers if the loader fails.
+                /// How long after `ttl` the last good value is returned if the loader fails.
                 pub fn fallback(self, window: Duration) -> Self {
                     self.set_option(|it| (it.rules.fallback, it.has_fallback) = (window, true))
                 }
@@ -271,7 +273,8 @@ macro_rules! options {
                     })
                 }
 
-                /// Treats the fallback window as `swr` does its own.
+                /// Returns the fallback at once and refreshes it in the background, as `swr` does
+                /// with a stale value.
                 pub fn fallback_first(self) -> $name<Background, V, E> {
                     self.set_option(|it| it.rules.fallback_first = true)
                 }
@@ -282,8 +285,9 @@ macro_rules! options {
                     self.set_option(|it| it.rules.retry_after = Some(pause))
                 }
 
-                /// A load ends and is stored even if every caller gives up. The loader runs in its
-                /// caller's task until that caller goes.
+                /// A load finishes and is stored even if every caller is cancelled. The loader
+                /// starts in its caller's task, and moves to the background if that caller stops
+                /// waiting.
                 pub fn detach(self) -> $name<Background, V, E> {
                     self.set_option(|it| it.rules.detach = true)
                 }
@@ -294,7 +298,7 @@ macro_rules! options {
                     self.set_option(|it| it.rules.soft_timeout = limit)
                 }
 
-                /// Keeps keys warm by polling.
+                /// Keeps keys warm by reloading them periodically in the background.
                 pub fn bg_update(self, pace: BgUpdate) -> $name<Background, V, E> {
                     self.set_option(|it| it.rules.bg_update = Some(pace))
                 }
@@ -305,12 +309,14 @@ macro_rules! options {
                     self.set_option(|it| it.rules.concurrency = Some(loaders))
                 }
 
-                /// How long callers wait on another's load before one of them starts a new one.
+                /// How long callers wait for another caller's load before one of them starts a new
+                /// one.
                 pub fn max_wait(self, wait: Duration) -> Self {
                     self.set_option(|it| (it.rules.max_wait, it.has_max_wait) = (wait, true))
                 }
 
-                /// `false` keeps a value for its own caller alone.
+                /// Decides whether to cache a value. On `false` it goes only to the caller that
+                /// loaded it.
                 pub fn cache_if<T>(
                     self,
                     keeps: impl Fn(&T) -> bool + Send + Sync + 'static,
@@ -321,8 +327,9 @@ macro_rules! options {
                     self.set_for_value(|it| it.cache_if = Some(Hook::Capturing(Arc::new(keeps))))
                 }
 
-                /// The bytes that a value holds. **Without this or `remote`, only the heap of text
-                /// and bytes is seen**; [`estimated_size`](crate::query::estimated_size) sees more.
+                /// Gives a value's size in bytes. **Without this or `remote`, heap memory is
+                /// counted only for text and bytes**;
+                /// [`estimated_size`](crate::query::estimated_size) sees more.
                 pub fn weigh<T>(
                     self,
                     weigh: impl Fn(&T) -> usize + Send + Sync + 'static,
@@ -339,9 +346,9 @@ macro_rules! options {
                     self.set_option(|it| (it.rules.audit, it.has_audit) = (is_audited, true))
                 }
 
-                /// How to tell that two values are the same, usually `PartialEq::eq`. The audit needs
-                /// this or `remote`. With both, a value that serde does not give back whole stays in
-                /// memory.
+                /// How to tell that two values are the same, usually `PartialEq::eq`. The audit
+                /// needs this or `remote`. With both, a value that does not survive a round trip
+                /// through serde is kept out of the remote store.
                 pub fn compare<T>(self, equals: fn(&T, &T) -> bool) -> $name<M, ForValue<T>, E>
                 where
                     V: ValueOptions<T>,
@@ -363,8 +370,8 @@ macro_rules! options {
                     })
                 }
 
-                /// Caps the life of the copy in memory, where the cache has a remote store. Zero
-                /// keeps none.
+                /// Limits how long the copy in memory lives, if the cache has a remote store. With
+                /// zero there is no such copy.
                 #[cfg(feature = "remote")]
                 pub fn local_ttl(self, ttl: Duration) -> Self {
                     self.set_option(|it| it.rules.local_ttl = Some(ttl))

@@ -66,7 +66,7 @@ impl Cache {
 
     /// Starts a query for `args` under `prefix`. Several arguments are passed as a tuple.
     ///
-    /// Types count: `&7`, which is an `i32`, is another key than `&7_u64`.
+    /// Types count: `&7`, which is an `i32`, is a different key from `&7_u64`.
     pub fn query_args(&self, prefix: impl Into<String>, args: &(impl Serialize + ?Sized)) -> Query {
         self.query(args).prefix(prefix)
     }
@@ -92,7 +92,7 @@ impl<M, V, E> Query<M, V, E> {
         self.subject.request(&self.policy.settings)
     }
 
-    /// Adds to the key.
+    /// Adds a value to the key.
     pub fn vary(mut self, part: impl Serialize) -> Self {
         self.subject.key = Parts::new(|key| {
             key.append(&self.subject.key);
@@ -101,7 +101,7 @@ impl<M, V, E> Query<M, V, E> {
         self
     }
 
-    /// `true` neither reads nor writes.
+    /// With `true`, the query neither reads nor writes the cache.
     pub fn bypass_if(mut self, condition: bool) -> Self {
         self.subject.bypass = condition;
         self
@@ -129,8 +129,9 @@ impl<M, V, E> Query<M, V, E> {
         found
     }
 
-    /// Puts `value` in every tier. It wins over a load in flight, and other processes lose the
-    /// key's values of other types. Where nothing may be written, as in a
+    /// Stores `value` as if it had been loaded: in the request scope, memory and the remote store,
+    /// as far as the options use them. A load in flight does not overwrite it. Other processes also
+    /// drop their values of other types for this key. Where nothing may be written, as in a
     /// [`transaction`](crate::transaction) or with neither `ttl` nor scope, it invalidates the key.
     ///
     /// # Errors
@@ -147,7 +148,7 @@ impl<M, V, E> Query<M, V, E> {
         call::set(&call, &shape.values, &value).await
     }
 
-    /// Drops the key's values, of whatever type, from every tier.
+    /// Drops the key's values, of whatever type, from request scopes, memory and the remote store.
     ///
     /// # Errors
     ///
@@ -188,8 +189,8 @@ impl<V, E> Query<Foreground, V, E> {
         self.load(Returns::plain(), |_| AnyError, loader, in_foreground).await
     }
 
-    /// The cached value, or else the loader's result, of which only `Ok` is stored. An error is
-    /// not handed to those who waited for it: one of them tries again.
+    /// The cached value, or else the loader's result, of which only `Ok` is stored. An error is not
+    /// shared with callers that were waiting for this load: one of them tries again.
     pub async fn try_get_or_load<T, X, Fut>(self, loader: impl FnOnce() -> Fut) -> Result<T, X>
     where
         T: Clone + Send + Sync + 'static,

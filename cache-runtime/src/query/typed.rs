@@ -5,12 +5,12 @@ use crate::engine::tier::Codec;
 use crate::memory::Scale;
 use crate::options::compare::Comparer;
 
-/// No option needs the background, so a loader may borrow.
+/// No option runs the loader in the background, so a loader may borrow.
 #[derive(Clone, Copy, Debug)]
 pub enum Foreground {}
 
-/// An option needs the background, so a loader must be `Clone + Send + 'static`. It runs there
-/// without the caller's task-locals, and has to capture what it needs.
+/// An option runs the loader in the background, so a loader must be `Clone + Send + 'static`. It
+/// runs there without the caller's task-locals, and has to capture what it needs.
 #[derive(Clone, Copy, Debug)]
 pub enum Background {}
 

@@ -14,7 +14,8 @@ pin_project! {
     /// The future of a handler in its request scope.
     ///
     /// The scope ends when the handler returns, also for the tasks that it has spawned. A task, a
-    /// streamed body or a WebSocket that lives on would otherwise see the request's values for good.
+    /// streamed body or a WebSocket that lives on would otherwise keep seeing the request's values
+    /// forever.
     #[must_use = "futures do nothing unless they are awaited"]
     pub struct ScopedFuture<F> {
         #[pin]

@@ -133,33 +133,33 @@ impl RedisStore {
         self.router.get_or_init(|| Router::new(self.config.clone()))
     }
 
-    /// The head of every key and channel. Caches with different ones share nothing. The default is
-    /// `cache`.
+    /// The text that every key and channel name begins with. Caches with different namespaces share
+    /// nothing. The default is `cache`.
     pub fn namespace(self, namespace: impl AsRef<str>) -> Self {
         self.with(|it| it.namespace = names::escape(namespace.as_ref()))
     }
 
-    /// How long a server may be silent while it owes a reply, before it is skipped. The default is
-    /// 250 ms. One that keeps sending may take 40 times as long over one reply.
+    /// How long to wait for a reply while the server sends nothing. After that the server is
+    /// skipped. The default is 250 ms. If it keeps sending, one reply may take 40 times as long.
     pub fn timeout(self, timeout: Duration) -> Self {
         self.with(|it| it.settings.timeout = timeout.clamp(Duration::from_millis(1), FOREVER))
     }
 
-    /// How long a process that dies while loading holds the others up. The default is 5 s, the
-    /// least 30 ms.
+    /// How long other processes wait for a key if the process that is loading it dies. The default
+    /// is 5 s, and the minimum 30 ms.
     pub fn lease(self, lease: Duration) -> Self {
         self.with(|it| it.settings.lease = Some(lease.clamp(Duration::from_millis(30), FOREVER)))
     }
 
-    /// The greatest age at which memory answers while messages from other processes cannot arrive.
-    /// The default is 30 s.
+    /// While invalidations from other processes cannot arrive, entries in memory are served only up
+    /// to this age, and older ones only as a fallback. The default is 30 s.
     pub fn offline_ttl(self, ttl: Duration) -> Self {
         self.with(|it| it.settings.offline_ttl = ttl)
     }
 
-    /// For passwords that expire, as IAM tokens do. Each new connection asks `provider`, and uses its
-    /// answer in the place of the URL's. That is a password, a pair of a user and a password, or
-    /// [`Credentials`].
+    /// For passwords that expire, as IAM tokens do. Each new connection calls `provider`, and logs
+    /// in with its result in place of the URL's login. The result is a password, a pair of a user
+    /// and a password, or [`Credentials`].
     ///
     /// ```
     /// # fn main() -> Result<(), cache_runtime::Error> {
@@ -198,7 +198,8 @@ impl RedisStore {
         Ok(self.with(|it| it.tls = tls))
     }
 
-    /// Shows the server this certificate, for mutual TLS. Both it and its key are in PEM form.
+    /// Presents this certificate to the server, for mutual TLS. Both it and its key are in PEM
+    /// form.
     ///
     /// # Errors
     ///

@@ -103,14 +103,15 @@ impl ResponseCacheLayer {
         }
     }
 
-    /// How long after `ttl` a stale response answers at once, while the request is replayed in the
-    /// background.
+    /// How long after `ttl` a stale response is returned at once, while the request is replayed in
+    /// the background.
     pub fn swr(mut self, window: Duration) -> Self {
         self.rules.swr = window;
         self
     }
 
-    /// How long after `ttl` the last good response covers a 5xx or an error of the service.
+    /// How long after `ttl` the last good response is returned in place of a 5xx or an error of the
+    /// service.
     pub fn fallback(mut self, window: Duration) -> Self {
         self.rules.fallback = window;
         self
@@ -123,7 +124,7 @@ impl ResponseCacheLayer {
         self
     }
 
-    /// A handler ends, and its response is stored, even if every client has gone.
+    /// A handler finishes, and its response is stored, even if every client has disconnected.
     pub fn detach(mut self) -> Self {
         self.rules.detach = true;
         self
@@ -136,13 +137,15 @@ impl ResponseCacheLayer {
         self
     }
 
-    /// The methods to cache, in place of `GET`. `HEAD` is answered from `GET` and never fills it.
+    /// The methods to cache, in place of `GET`. `HEAD` is answered from a cached response to `GET`,
+    /// and never stores one.
     pub fn methods(mut self, methods: impl IntoIterator<Item = Method>) -> Self {
         self.methods = methods.into_iter().collect();
         self
     }
 
-    /// The statuses to store, in place of 200. One that is not a whole answer (1xx, 206, 304) never is.
+    /// The statuses to store, in place of 200. Incomplete responses (1xx, 206, 304) are never
+    /// stored.
     pub fn statuses(mut self, statuses: impl IntoIterator<Item = u16>) -> Self {
         self.statuses = statuses.into_iter().collect();
         if let Some(status) = self.statuses.iter().find(|status| !(100..1000).contains(*status)) {
@@ -160,9 +163,9 @@ impl ResponseCacheLayer {
         self
     }
 
-    /// Names who is asking, from a field or an extension. That stands in the key in place of
-    /// `Authorization` and `Cookie`, so **it must cover all that the answer depends on**, such as
-    /// tenant and role. `None` passes the request through.
+    /// Identifies the user, from a header or an extension. The identity goes into the key in place
+    /// of `Authorization` and `Cookie`, so **it must cover all that the answer depends on**, such
+    /// as tenant and role. `None` passes the request through.
     ///
     /// Responses marked `private` are then stored too. Browsers must ask again each time, and get a
     /// 304 if they have the response.
@@ -179,7 +182,8 @@ impl ResponseCacheLayer {
     }
 
     /// Cookies that the application neither reads nor sets, such as those of analytics. `*` matches
-    /// any text. A request that is cached loses them before its key is made and the handler runs.
+    /// any text. They are removed from a cacheable request before its key is made and the handler
+    /// runs.
     pub fn ignore_cookies(mut self, names: impl IntoIterator<Item: AsRef<str>>) -> Self {
         self.ignored.add_cookies(names);
         self
@@ -201,8 +205,8 @@ impl ResponseCacheLayer {
     }
 
     /// Lets shared caches, such as a CDN, keep the responses too. **They then answer without the
-    /// layers outside this one**, so this is for pages that anyone may see. It has no effect beside
-    /// [`vary`](Self::vary), [`key`](Self::key) or [`user`](Self::user).
+    /// layers outside this one**, so this is for pages that anyone may see. It has no effect
+    /// together with [`vary`](Self::vary), [`key`](Self::key) or [`user`](Self::user).
     pub fn public(mut self) -> Self {
         self.is_public = true;
         self
@@ -233,7 +237,8 @@ impl ResponseCacheLayer {
         self
     }
 
-    /// Sees each response that could be stored. `false` keeps it for its own request.
+    /// Is called for each response that could be stored. On `false` the response is neither stored
+    /// nor shared with other requests.
     pub fn should_cache(
         mut self,
         should_cache: impl Fn(&Response<Bytes>) -> bool + Send + Sync + 'static,
@@ -268,13 +273,14 @@ impl ResponseCacheLayer {
         self
     }
 
-    /// Does not let a request's `Cache-Control` bypass or reload.
+    /// Does not let a request's `Cache-Control` bypass the cache or force a reload.
     pub fn ignore_client_directives(mut self) -> Self {
         self.ignores_client_directives = true;
         self
     }
 
-    /// Caps the life of the copy in memory, where the cache has a remote store. Zero keeps none.
+    /// Limits how long the copy in memory lives, if the cache has a remote store. With zero there
+    /// is no such copy.
     #[cfg(feature = "remote")]
     pub fn local_ttl(mut self, ttl: Duration) -> Self {
         self.rules.local_ttl = Some(ttl);

@@ -48,8 +48,9 @@ impl ResponseCacheLayer {
         self
     }
 
-    /// Drops the responses for one request from every tier, whichever fields they vary by. `parts`
-    /// must give the key that the request had: its host too, and its credentials if they count.
+    /// Drops the responses for one request from memory and the remote store, whichever fields they
+    /// vary by. `parts` must give the key that the request had: its host too, and its credentials
+    /// if they count.
     ///
     /// # Errors
     ///
