@@ -135,11 +135,11 @@ fn threads_without_a_runtime_share_one_load() {
     fn shared(cache: &Cache, missed: &Sender<()>, end: &std::sync::Mutex<Receiver<u8>>) -> u8 {
         end.lock().unwrap().recv().unwrap_or(0)
     }
-    let (cache, (missed, misses), (end, ended)) = (Cache::new(), channel(), channel());
+    let (cache, (missed, notices), (end, ended)) = (Cache::new(), channel(), channel());
     let ended = std::sync::Mutex::new(ended);
     thread::scope(|threads| {
         let callers = [(); 8].map(|()| threads.spawn(|| shared(&cache, &missed, &ended)));
-        assert_eq!(misses.iter().take(8).count(), 8);
+        assert_eq!(notices.iter().take(8).count(), 8);
         end.send(7).unwrap();
         drop(end);
         assert_eq!(callers.map(|caller| caller.join().unwrap()), [7; 8]);
