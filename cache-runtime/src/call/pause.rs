@@ -4,9 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::draft::{bookkeeping, weight_of};
-use super::search::look_in_store;
 use super::wait::Step;
-use super::{Call, Frame, Values};
+use super::{Call, Frame};
 use crate::engine::Pause;
 use crate::engine::load::Answer;
 use crate::entry::function::Windows;
@@ -62,22 +61,6 @@ pub(super) fn find(call: &Call, key: &OwnedKey) -> Option<Arc<Entry>> {
     }?;
     let holds = pause.is_usable(key.hash, call.context.refresh);
     (holds && engine.is_fresh(&pause.entry.meta)).then_some(pause.entry)
-}
-
-/// What a paused call gets. Without a fallback in memory, it asks the store before it gives up.
-pub(super) async fn answer(
-    call: &Arc<Call>,
-    key: &OwnedKey,
-    values: &dyn Values,
-    may_be_stale: bool,
-) -> Option<Step> {
-    if call.reader(key).fallback(&call.rules, None, Counter::FailedWait).is_some() {
-        return replay(call, key, None);
-    }
-    match look_in_store(call, key, values, may_be_stale).await {
-        Ok(found) => Some(Step::Answer(found)),
-        Err(remote_fallback) => replay(call, key, remote_fallback),
-    }
 }
 
 /// Ends a call as the failure that paused its key would. `None` means that the body runs.

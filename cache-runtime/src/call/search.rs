@@ -9,6 +9,7 @@ use crate::base::error::Error;
 use crate::engine::load::{Answer, Role};
 use crate::entry::AnyValue;
 use crate::key::OwnedKey;
+use crate::stats::Counter;
 
 pub(super) async fn find(call: &Arc<Call>, values: &dyn Values, can_detach: bool) -> Step {
     if let Some(probe) = call.context.probe.as_deref().filter(|probe| probe.stops_at_hits) {
@@ -54,7 +55,7 @@ pub(super) async fn attempt(
     }
     let may_be_stale = call.engine.has_store() && may_be_stale();
     if pause::find(call, key).is_some()
-        && let Some(step) = Box::pin(pause::answer(call, key, values, may_be_stale)).await
+        && let Some(step) = Box::pin(answer_paused(call, key, values, may_be_stale)).await
     {
         return Ok(step);
     }
@@ -78,6 +79,22 @@ async fn peek_remote(call: &Arc<Call>, key: &OwnedKey, values: &dyn Values) -> O
     look_in_store(call, key, values, true).await.ok()
 }
 
+/// What a paused call gets. Without a fallback in memory, it asks the store before it gives up.
+async fn answer_paused(
+    call: &Arc<Call>,
+    key: &OwnedKey,
+    values: &dyn Values,
+    may_be_stale: bool,
+) -> Option<Step> {
+    if call.reader(key).fallback(&call.rules, None, Counter::FailedWait).is_some() {
+        return pause::replay(call, key, None);
+    }
+    match look_in_store(call, key, values, may_be_stale).await {
+        Ok(found) => Some(Step::Answer(found)),
+        Err(remote_fallback) => pause::replay(call, key, remote_fallback),
+    }
+}
+
 /// An answer from the store, or else its copy that is good only as a fallback. It runs no body.
 pub(super) async fn look_in_store(
     call: &Arc<Call>,
@@ -98,9 +115,7 @@ pub(crate) async fn inspect_remote(call: &Arc<Call>, values: &dyn Values) -> Opt
     let key = call.cached_key()?;
     call.engine.connected().await;
     look_in_store(call, key, values, true).await.map_or_else(
-        |fallback| {
-            Some(Found { is_stale: true, ..Found::new(fallback?, crate::stats::Counter::Remote) })
-        },
+        |fallback| Some(Found { is_stale: true, ..Found::new(fallback?, Counter::Remote) }),
         Some,
     )
 }

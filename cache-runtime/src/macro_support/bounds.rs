@@ -7,7 +7,7 @@ use std::convert::Infallible;
 
 use serde::Serialize;
 
-use super::probes::{PlainOf, ResultOf};
+use super::probes::{PlainOf, ResultOf, Something};
 use crate::call::Returns;
 use crate::engine::tier::Codec;
 use crate::key::KeyWriter;
@@ -160,10 +160,6 @@ impl<T, E, U> Pausable<U> for Result<T, E> {}
     note = "mark it `#[cache_invalidate]`, name it in `exclude(..)`, or mark it `#[cached_query]` if it really is a read"
 )]
 pub trait IsRead {}
-
-/// What a probe says of `()`, and of any other type.
-pub struct Nothing;
-pub struct Something;
 
 impl IsRead for Something {}
 

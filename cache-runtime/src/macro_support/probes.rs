@@ -10,7 +10,6 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
-use super::bounds::{Nothing, Something};
 use super::write::Hold;
 use crate::call::{Returns, SharedError};
 use crate::key::fingerprint;
@@ -105,6 +104,10 @@ pub trait CanFail<E> {
 }
 
 impl<E> CanFail<E> for Of<E> {}
+
+/// What a probe says of `()`, and of any other type.
+pub struct Nothing;
+pub struct Something;
 
 // Is it `()`, behind an alias?
 rung!(IsNothing<> for &Of<()>, cache_content -> Nothing = Nothing);

@@ -16,7 +16,7 @@ use tokio::time::Instant;
 
 use super::dial::Dialer;
 use super::node::{Node, Target};
-use super::router::single_reply;
+use super::reply::single_reply;
 use crate::base::clock::sleep;
 use crate::base::error::Error;
 use crate::remote::names::hash_tag;

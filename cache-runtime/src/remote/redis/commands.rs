@@ -10,7 +10,7 @@ use futures_util::future::{join_all, try_join_all};
 use redis::{Cmd, Pipeline, RedisWrite, Value};
 use tokio::time::Instant;
 
-use super::router::{checked, has_error, single_reply, unexpected};
+use super::reply::{checked, has_error, single_reply, unexpected};
 use super::{RedisStore, scripts};
 use crate::base::error::Error;
 use crate::remote::names::{self, hash_tag};

@@ -19,7 +19,8 @@ use tokio::runtime::{self, Handle};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
 
-use super::socket::{Progress, Stream};
+use super::socket::Progress;
+use super::stream::Stream;
 use crate::base::clock::{sleep, timeout};
 
 /// The most that one reply may take while the server keeps sending, in timeouts.

@@ -10,8 +10,9 @@ use redis::{ConnectionAddr, ConnectionInfo, RedisConnectionInfo, RedisError, Red
 
 use super::connection::{Broken, Connection};
 use super::credentials::{Provider, censor};
-use super::router::has_error;
-use super::socket::{self, Progress, Stream};
+use super::reply::has_error;
+use super::socket::{self, Progress};
+use super::stream::Stream;
 use super::tls::Tls;
 use crate::base::clock::{sleep, timeout};
 use crate::base::error::Error;

@@ -9,10 +9,12 @@ mod connection;
 mod credentials;
 mod dial;
 mod node;
+mod reply;
 mod router;
 mod scripts;
 mod sentinel;
 mod socket;
+mod stream;
 #[cfg_attr(not(feature = "redis-tls"), path = "no_tls.rs")]
 mod tls;
 

@@ -6,7 +6,7 @@ use std::io;
 
 use redis::ConnectionInfo;
 
-use super::socket::Stream;
+use super::stream::Stream;
 
 #[derive(Clone, Default)]
 pub(super) struct Tls {}

@@ -19,7 +19,6 @@ use tokio::time::Instant;
 use super::connection::{Broken, Connection};
 use super::credentials::censor;
 use super::dial::{Dialer, TIME_TO_PROVIDE, is_unfit};
-use super::sentinel::Sentinels;
 use crate::base::clock::{sleep, timeout};
 use crate::base::error::Error;
 use crate::remote::Messages;
@@ -38,7 +37,12 @@ pub(super) enum Target {
     Server(ConnectionAddr),
     Sentinel(ConnectionAddr),
     /// Whichever server these name.
-    Primary(Sentinels),
+    Primary(Box<dyn Discovery>),
+}
+
+/// What knows the primary's address: the Sentinels, which are nodes themselves.
+pub(super) trait Discovery: Send + Sync {
+    fn primary(&self) -> BoxFuture<'_, Result<ConnectionAddr, Error>>;
 }
 
 pub(super) struct Node {

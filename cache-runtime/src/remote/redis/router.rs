@@ -3,16 +3,14 @@
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use redis::{FromRedisValue, Pipeline, Value};
+use redis::{Pipeline, Value};
 use tokio::runtime::Handle;
 
 use super::cluster::{Cluster, slot};
-use super::credentials::censor;
 use super::dial::{Config, Dialer, Topology};
 use super::node::{Node, Target};
 use super::sentinel::Sentinels;
 use crate::base::clock::sleep;
-use crate::base::error::Error;
 use crate::base::tasks::TaskSlot;
 use crate::remote::operation::Fault;
 
@@ -36,7 +34,9 @@ impl Router {
         let one = |target| Nodes::One(Node::new(&dialer, target));
         let nodes = match &dialer.config.topology {
             Topology::Single => one(Target::Server(dialer.config.servers[0].addr().clone())),
-            Topology::Sentinel(name) => one(Target::Primary(Sentinels::new(&dialer, name))),
+            Topology::Sentinel(name) => {
+                one(Target::Primary(Box::new(Sentinels::new(&dialer, name))))
+            }
             Topology::Cluster => Nodes::Cluster(Cluster::new(&dialer)),
         };
         Self { dialer, nodes, watcher: TaskSlot::default() }
@@ -100,26 +100,4 @@ impl Router {
             Nodes::Cluster(cluster) => Box::pin(cluster.ask(self.slot(key), &commands)).await,
         }
     }
-}
-
-pub(super) fn unexpected() -> Error {
-    Error::store("it gave a reply of another kind than the command has")
-}
-
-/// Whether one of `replies` is an error with this code.
-pub(super) fn has_error(replies: &[Value], code: &str) -> bool {
-    replies.iter().any(|reply| matches!(reply, Value::ServerError(error) if error.code() == code))
-}
-
-/// No command here has an error deeper in its reply.
-#[inline]
-pub(super) fn checked(reply: Value) -> Result<Value, Error> {
-    match reply {
-        Value::ServerError(error) => Err(censor(&error.into(), None)),
-        reply => Ok(reply),
-    }
-}
-
-pub(super) fn single_reply<T: FromRedisValue>(mut replies: Vec<Value>) -> Result<T, Error> {
-    T::from_redis_value(checked(replies.pop().ok_or_else(unexpected)?)?).map_err(|_| unexpected())
 }

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use redis::{Cmd, ToRedisArgs, Value};
 
 use super::RedisStore;
-use super::router::has_error;
+use super::reply::has_error;
 use crate::remote::operation::Fault;
 
 pub(super) struct Script {

@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use futures_util::future::join_all;
+use futures_util::future::{BoxFuture, join_all};
 use redis::{ConnectionAddr, Pipeline, Value};
 
 use super::dial::Dialer;
-use super::node::{Node, Target};
-use super::router::single_reply;
+use super::node::{Discovery, Node, Target};
+use super::reply::single_reply;
 use crate::base::error::Error;
 
 pub(super) struct Sentinels {
@@ -27,7 +27,7 @@ impl Sentinels {
 
     /// The one that most of them name. They disagree for a moment in a failover, and for longer if
     /// one is cut off.
-    pub(super) async fn primary(&self) -> Result<ConnectionAddr, Error> {
+    async fn most_named(&self) -> Result<ConnectionAddr, Error> {
         let mut questions = Vec::new();
         for node in &self.nodes {
             questions.push(self.ask(node));
@@ -43,5 +43,11 @@ impl Sentinels {
         let unknown = |_| Error::store("the Sentinels know no primary of that name");
         let (host, port) = redis::from_redis_value(reply).map_err(unknown)?;
         Ok(self.dialer.address(host, port))
+    }
+}
+
+impl Discovery for Sentinels {
+    fn primary(&self) -> BoxFuture<'_, Result<ConnectionAddr, Error>> {
+        Box::pin(self.most_named())
     }
 }

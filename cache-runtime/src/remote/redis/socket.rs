@@ -11,11 +11,8 @@ use redis::ConnectionAddr;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
+use super::stream::Stream;
 use super::tls::Tls;
-
-pub(super) trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
-
-impl<S: AsyncRead + AsyncWrite + Send + Unpin> Stream for S {}
 
 /// Set whenever the server has sent bytes, or has made room for more of ours.
 pub(super) type Progress = Arc<AtomicBool>;

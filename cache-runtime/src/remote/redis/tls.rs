@@ -11,7 +11,7 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use rustls::{ClientConfig, RootCertStore};
 use tokio_rustls::TlsConnector;
 
-use super::socket::Stream;
+use super::stream::Stream;
 use crate::base::error::Error;
 
 type Identity = (Vec<CertificateDer<'static>>, PrivateKeyDer<'static>);

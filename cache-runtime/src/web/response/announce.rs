@@ -4,9 +4,9 @@
 use std::time::Duration;
 
 use http::header::{AGE, CACHE_CONTROL, ETAG, EXPIRES, LAST_MODIFIED, VARY};
-use http::{HeaderMap, HeaderName, HeaderValue};
+use http::{HeaderMap, HeaderValue};
 
-use super::config::ResponseCacheLayer;
+use super::config::{Announced, ResponseCacheLayer};
 use super::fields::add_to_vary;
 use super::key::CREDENTIALS;
 use super::stored::{Lifetime, Stored};
@@ -15,15 +15,6 @@ use super::stored::{Lifetime, Stored};
 const YEAR: Duration = Duration::from_hours(365 * 24);
 
 const NO_CACHE: HeaderValue = HeaderValue::from_static("private, no-cache");
-
-/// The values that most of a layer's responses get.
-#[derive(Clone)]
-pub(super) struct Announced {
-    names: Vec<HeaderName>,
-    vary: Option<HeaderValue>,
-    max_age: u64,
-    control: HeaderValue,
-}
 
 /// A response's `max-age` counts from when its `Age` was zero.
 pub(super) fn max_age(lifetime: Duration, initial_age: Duration) -> u64 {

@@ -8,12 +8,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::request::Parts;
-use http::{HeaderName, Method, Response};
+use http::{HeaderName, HeaderValue, Method, Response};
 use serde::Serialize;
 
-use super::announce::Announced;
 use super::ignored::Ignored;
-use super::variants::KnownVary;
+use super::known_vary::KnownVary;
 use crate::Cache;
 use crate::base::error::Error;
 use crate::engine::tier::Codec;
@@ -322,4 +321,13 @@ impl fmt::Debug for ResponseCacheLayer {
             .field("rules", &self.rules)
             .finish_non_exhaustive()
     }
+}
+
+/// The values that most of a layer's responses get.
+#[derive(Clone)]
+pub(super) struct Announced {
+    pub(super) names: Vec<HeaderName>,
+    pub(super) vary: Option<HeaderValue>,
+    pub(super) max_age: u64,
+    pub(super) control: HeaderValue,
 }

@@ -18,7 +18,6 @@ use super::key::{cached_as, full_uri, write_fields};
 use super::reply::Reply;
 use super::status::{Bypass, Miss, Status};
 use super::stored::Lifetime;
-use super::variants::{Located, Place};
 use crate::base::error::{Error, catch_panic};
 use crate::call::background::{Detachable, Detached, KeyCheck, Moving};
 use crate::call::{self, Caller};
@@ -83,6 +82,21 @@ impl ResponseCacheLayer {
         shape.verdict = Some(Verdict::clone);
         shape
     }
+}
+
+/// Where to look for a request's variant.
+#[derive(Clone, Copy)]
+pub(super) enum Place {
+    Memory,
+    Store,
+}
+
+pub(super) enum Located {
+    /// Fresh from the store, and counted as a hit.
+    Hit(Reply),
+    /// The request's own variant, of any age.
+    Own(Reply),
+    Missing(Miss),
 }
 
 impl Exchange {

@@ -12,6 +12,7 @@ mod fill;
 mod handler;
 mod ignored;
 mod key;
+mod known_vary;
 mod reply;
 mod serve;
 mod status;

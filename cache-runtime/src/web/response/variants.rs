@@ -5,48 +5,11 @@
 //! those fields. The layer remembers the lists of names that it has seen, so a variant is found
 //! whatever has become of the first, and no request loads under a key that holds another variant.
 
-use std::collections::VecDeque;
-
-use http::HeaderName;
-use parking_lot::RwLock;
-
-use super::exchange::Exchange;
+use super::exchange::{Exchange, Located, Place};
 use super::reply::Reply;
 use super::status::Miss;
 use crate::call;
 use crate::call::entry_in_context;
-
-/// An application has few. Beyond these, the oldest is forgotten until it is seen again.
-const MAX_LISTS: usize = 16;
-
-/// The lists of names that a layer's responses have had in `Vary`.
-#[derive(Default)]
-pub(super) struct KnownVary(RwLock<VecDeque<Vec<HeaderName>>>);
-
-impl KnownVary {
-    fn learn(&self, names: &Vec<HeaderName>) {
-        if !self.0.read().contains(names) {
-            let mut lists = self.0.write();
-            lists.retain(|known| known != names);
-            lists.truncate(MAX_LISTS - 1);
-            lists.push_front(names.clone());
-        }
-    }
-}
-
-#[derive(Clone, Copy)]
-pub(super) enum Place {
-    Memory,
-    Store,
-}
-
-pub(super) enum Located {
-    /// Fresh from the store, and counted as a hit.
-    Hit(Reply),
-    /// The request's own variant, of any age.
-    Own(Reply),
-    Missing(Miss),
-}
 
 impl Exchange {
     /// Adds the names that `other`, which is for other requests, varies by.
@@ -59,7 +22,7 @@ impl Exchange {
 
     /// Sets the key to that of the request's own variant, or to the one that it should be loaded under.
     pub(super) async fn locate(&mut self, place: Place, may_hit: bool) -> Located {
-        let known = self.layer.known_vary.0.read().clone();
+        let known = self.layer.known_vary.lists();
         for names in [Vec::new()].into_iter().chain(known) {
             self.vary = names;
             let (reply, found) = match place {
