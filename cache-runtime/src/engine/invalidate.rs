@@ -92,6 +92,10 @@ impl Engine {
                 Target::LoadedSince(..) => {}
             }
         }
+        if pending.is_some() {
+            // The sweeper sends them again if the store loses them.
+            self.keep_up();
+        }
         self.sweeps.wake();
         PendingInvalidations(pending.into_iter().collect())
     }

@@ -92,6 +92,10 @@ impl<S: Store> Tier for Remote<S> {
     }
 
     fn invalidate(&self, tags: Vec<Tag>, recipients: Recipients) -> PendingInvalidation {
+        if self.client.is_native() {
+            // The heartbeat finds out that the server has lost this, also if no call ever reads.
+            drop(self.link.connect());
+        }
         Arc::clone(&self.client).invalidate(tags, recipients)
     }
 

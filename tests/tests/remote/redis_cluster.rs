@@ -124,10 +124,13 @@ async fn one_endpoint_that_refuses_commands_across_slots_needs_sharded() {
 
 #[tokio::test]
 #[ignore = "needs redis-server; `tests/run` installs it"]
-async fn a_process_that_has_gone_quiet_still_repeats_what_a_node_has_lost() {
-    for (mut nodes, is_cluster) in [(Redis::cluster(), true), (vec![Redis::start()], false)] {
-        let process =
-            || on(if is_cluster { store(&nodes) } else { crate::open(&nodes[0]).without_pubsub() });
+async fn a_process_that_only_writes_and_has_gone_quiet_still_repeats_what_a_node_has_lost() {
+    for (is_cluster, has_pubsub) in [(true, true), (false, true), (false, false)] {
+        let mut nodes = if is_cluster { Redis::cluster() } else { vec![Redis::start()] };
+        let process = || {
+            let store = if is_cluster { store(&nodes) } else { crate::open(&nodes[0]) };
+            on(if has_pubsub { store } else { store.without_pubsub() })
+        };
         let (quiet, other, db) = (process(), process(), Db::new());
         let all = async || {
             other.enter(futures_util::future::join_all((0..30).map(|id| user(&db, id)))).await
@@ -136,8 +139,11 @@ async fn a_process_that_has_gone_quiet_still_repeats_what_a_node_has_lost() {
         nodes[0].run::<()>("SAVE");
         db.write();
         for id in 0..30 {
-            quiet.enter(user(&db, id)).await.unwrap();
-            quiet.enter(invalidate(user(&db, id))).await.unwrap();
+            if is_cluster {
+                quiet.enter(invalidate(user(&db, id))).await.unwrap();
+            } else {
+                quiet.invalidate_tag(&format!("user:{id}")).await.unwrap();
+            }
         }
         nodes[0].restart();
         eventually("it is up", async || other.check().await.is_ok()).await;
