@@ -14,7 +14,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, OptionFuture, join, join_all};
 use once_cell::sync::OnceCell;
 use tokio::sync::Semaphore;
 
@@ -257,10 +257,10 @@ impl Engine {
             Some(flush) => flush.await,
             None => Ok(()),
         };
-        let stopped = futures_util::future::join_all(self.tasks.stop());
+        let released = OptionFuture::from(self.tier.as_deref().map(Tier::leases_released));
         // A task on a runtime that nobody is driving never gets to end.
-        crate::base::clock::timeout(crate::base::clock::sleep(Duration::from_secs(1)), stopped)
-            .await;
+        let limit = clock::sleep(Duration::from_secs(1));
+        clock::timeout(limit, join(join_all(self.tasks.stop()), released)).await;
         self.epochs.invalidate(&crate::invalidation::Tag::all());
         self.memory.take_all().for_each(|entry| self.discard(entry));
         self.end_pauses();

@@ -65,6 +65,9 @@ pub(crate) trait Tier: Send + Sync {
     /// Starts sending the invalidations that were queued where there is no runtime.
     fn resume(&self);
 
+    /// Ends once this process holds no lease.
+    fn leases_released(&self) -> BoxFuture<'_, ()>;
+
     /// One more attempt at all queued invalidations.
     fn flush(&self) -> Option<PendingInvalidation>;
 }

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use tokio::sync::watch;
 
 use super::breaker::{Breaker, backoff};
 use super::message::Message;
@@ -34,6 +35,8 @@ pub(super) struct Client<S> {
     pub(super) node: u64,
     /// Set once a subscription has been made.
     pub(super) has_broadcast: AtomicBool,
+    /// Has a receiver for each lease that is still to be given back.
+    pub(super) leases: watch::Sender<()>,
     /// Those of the store for which the outbox has been told.
     restarts: AtomicU64,
     batch_size: AtomicUsize,
@@ -53,6 +56,7 @@ impl<S: Store> Client<S> {
             services,
             node,
             has_broadcast: AtomicBool::new(false),
+            leases: watch::Sender::new(()),
             restarts: AtomicU64::new(0),
             batch_size: AtomicUsize::new(MAX_BATCH),
             breaker: Breaker::default(),

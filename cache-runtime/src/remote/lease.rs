@@ -28,7 +28,8 @@ pub(super) struct Lease {
 }
 
 impl Lease {
-    /// `None` if another has it. After `max_wait` it lapses, so a hung load holds nobody up.
+    /// `None` if another has it. After `max_wait` it lapses, so a hung load holds nobody up. This
+    /// needs a runtime.
     pub(super) async fn try_take<S: Store>(
         client: &Arc<Client<S>>,
         function: &Arc<FunctionStats>,
@@ -49,8 +50,11 @@ impl Lease {
         drop(taking.clone().now_or_never());
         let ((alive, dropped), holder, taken) =
             (oneshot::channel(), Arc::clone(client), taking.clone());
+        let held = client.leases.subscribe();
+        // Not among the cache's tasks, which `close` aborts: it ends by itself, soon after its load.
         // Failures are not reported here: the load's own write meets the same ones.
-        client.services.tasks.spawn(async move {
+        tokio::spawn(async move {
+            let _held = held;
             // A request that has timed out may still arrive.
             if !taken.await.unwrap_or_else(|cause| matches!(cause, Error::Timeout(_))) {
                 return;
@@ -68,11 +72,11 @@ impl Lease {
                 Some(Some(Ok(())))
             );
             let end = async || {
-                if is_waived {
-                    store.set(&key, WAIVED, WAIVED_FOR).await
-                } else {
-                    store.release_lease(&key, &owner).await
+                // A store that is out of memory refuses the mark, and still deletes.
+                if is_waived && store.set(&key, WAIVED, WAIVED_FOR).await.is_ok() {
+                    return Ok(());
                 }
+                store.release_lease(&key, &owner).await
             };
             // The store may be skipped just now, for the very timeout that lost the lease's owner.
             let began = Instant::now();

@@ -118,6 +118,10 @@ impl<S: Store> Tier for Remote<S> {
         self.client.start_retrying();
     }
 
+    fn leases_released(&self) -> BoxFuture<'_, ()> {
+        Box::pin(self.client.leases.closed())
+    }
+
     fn flush(&self) -> Option<PendingInvalidation> {
         let (client, notices) = (Arc::clone(&self.client), self.client.outbox.all());
         (!notices.is_empty()).then(|| -> PendingInvalidation {

@@ -13,6 +13,7 @@ mod redis_access;
 mod redis_cluster;
 mod redis_failover;
 mod redis_faults;
+mod redis_leases;
 mod redis_traffic;
 mod rolling;
 mod slow_stores;

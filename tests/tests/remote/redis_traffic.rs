@@ -60,24 +60,6 @@ async fn a_miss_is_three_round_trips_and_sends_no_script_even_after_a_flush() {
 
 #[tokio::test]
 #[ignore = "needs redis-server; `tests/run` installs it"]
-async fn a_lease_that_is_granted_after_its_caller_has_gone_is_given_back() {
-    let (server, db) = (Redis::start(), Db::new());
-    let relay = Relay::to(server.port);
-    let store = RedisStore::open(&relay.url).unwrap().lease(secs(3600));
-    let cache = on(store);
-    cache.check().await.unwrap();
-    relay.set_pace(Pace::HeldFrom(":lease:"));
-    tokio::select! {
-        _ = cache.enter(user(&db, 1)) => unreachable!(),
-        () = eventually("the request is on its way", async || relay.has_held()) => {}
-    }
-    relay.set_pace(Pace::Direct);
-    eventually("it has arrived", async || server.run::<bool>("EXISTS cache:{m}:tag:user:1")).await;
-    eventually("it is back", async || server.run::<Vec<String>>("KEYS *lease*").is_empty()).await;
-}
-
-#[tokio::test]
-#[ignore = "needs redis-server; `tests/run` installs it"]
 async fn a_write_that_is_held_up_does_not_outlive_its_ttl_with_or_without_its_caller() {
     #[cached_query(ttl = "2s", remote)]
     async fn brief(id: u64) -> u64 {
@@ -163,20 +145,4 @@ async fn thirty_thousand_misses_at_once_are_all_stored() {
     assert!(join_all((0..30_000).map(call)).await.into_iter().all(|it| it.unwrap() == Ok(0)));
     assert_faults!(events, []);
     assert_eq!(server.run::<Vec<String>>("KEYS *user*}").len(), 30_000);
-}
-
-#[tokio::test]
-#[ignore = "needs redis-server; `tests/run` installs it"]
-async fn a_lease_that_is_granted_after_its_request_has_timed_out_is_given_back() {
-    let (server, db) = (Redis::start(), Db::new());
-    let relay = Relay::to(server.port);
-    let store = RedisStore::open(&relay.url).unwrap().lease(secs(3600)).timeout(secs(1));
-    let cache = Cache::builder().store(store).build();
-    eventually("it is connected", async || cache.check().await.is_ok()).await;
-    relay.set_pace(Pace::HeldFrom(":lease:"));
-    assert_eq!(cache.enter(user(&db, 1)).await, Ok(0));
-    wait(0.5).await;
-    relay.set_pace(Pace::Direct);
-    eventually("it has arrived", async || server.run::<bool>("EXISTS cache:{m}:tag:user:1")).await;
-    eventually("it is back", async || server.run::<Vec<String>>("KEYS *lease*").is_empty()).await;
 }

@@ -148,8 +148,8 @@ impl<S: Store> RemoteLoad<S> {
         Ok((Some(lease), Some(self.read(request).await?)))
     }
 
-    /// Watches the lease and not the entry, which may be large and dead. `false` means that the
-    /// holder has stored nothing, and this load need not wait for a turn.
+    /// Watches the lease, and the entry only while there is none: a dead one may be large. `false`
+    /// means that the holder has stored nothing, and this load need not wait for a turn.
     async fn wait_for_holder(
         &self,
         lease: &str,
@@ -160,12 +160,19 @@ impl<S: Store> RemoteLoad<S> {
         let mut keys = Keys::new();
         keys.push(lease);
         self.declared().for_each(|tag| keys.push_marker(tag));
+        if self.client.is_native() && !self.found_any {
+            // The holder may exit between its write and its release.
+            keys.push(self.key());
+        }
         let (began, mut has_paused) = (Instant::now(), false);
         loop {
             let values = self.get(&keys, false).await?.values;
-            let Some((holder, markers)) = values.split_first() else { return Ok(true) };
+            let Some((holder, rest)) = values.split_first() else { return Ok(true) };
+            let (markers, entry) = rest.split_at(self.declared.len());
             if holder.as_deref() == Some(WAIVED) {
                 return Ok(false);
+            } else if entry.iter().any(Option::is_some) {
+                return Ok(true);
             }
             let current = markers.iter().map(|marker| marker.as_deref().map(names::version));
             let is_of_use = holder.is_some() && current.eq(versions.iter().copied().map(Some));
