@@ -1,15 +1,17 @@
 //! A socket that shows whether bytes are moving. The `redis` crate shows only whole replies.
 
 use std::io;
+use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
 
+use futures_util::future::select_ok;
 use redis::ConnectionAddr;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::TcpStream;
+use tokio::net::{TcpStream, lookup_host};
 
 use super::stream::Stream;
 use super::tls::Tls;
@@ -23,7 +25,7 @@ pub(super) async fn open(
 ) -> io::Result<(Box<dyn Stream>, Progress)> {
     let progress = Progress::default();
     let tcp = async |host: &str, port| -> io::Result<_> {
-        let socket = TcpStream::connect((host, port)).await?;
+        let socket = first_to_answer(lookup_host((host, port)).await?.collect()).await?;
         socket.set_nodelay(true)?;
         Ok(Metered::new(socket, &progress))
     };
@@ -42,6 +44,15 @@ pub(super) async fn open(
         }
     };
     Ok((stream, progress))
+}
+
+/// All at once: in turn, one that drops packets would use up the time of every attempt.
+async fn first_to_answer(addresses: Vec<SocketAddr>) -> io::Result<TcpStream> {
+    if addresses.is_empty() {
+        return Err(io::Error::other("the host name has no address"));
+    }
+    let attempts = addresses.into_iter().map(|address| Box::pin(TcpStream::connect(address)));
+    Ok(select_ok(attempts).await?.0)
 }
 
 struct Metered<S> {
@@ -90,5 +101,32 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Metered<S> {
 
     fn poll_shutdown(mut self: Pin<&mut Self>, task: &mut Context<'_>) -> Poll<io::Result<()>> {
         Pin::new(&mut self.socket).poll_shutdown(task)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use tokio::net::{TcpListener, TcpSocket};
+    use tokio::time::timeout;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn an_address_that_drops_packets_does_not_hide_the_next() {
+        let socket = TcpSocket::new_v4().unwrap();
+        socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
+        let (full, open) = (socket.listen(1).unwrap(), TcpListener::bind("127.0.0.1:0").await);
+        let (silent, live) = (full.local_addr().unwrap(), open.as_ref().unwrap().local_addr());
+        let mut backlog = Vec::new();
+        while let Ok(Ok(queued)) = timeout(Duration::from_secs(1), TcpStream::connect(silent)).await
+        {
+            backlog.push(queued);
+        }
+        let live = live.unwrap();
+        let connected = timeout(Duration::from_secs(30), first_to_answer(vec![silent, live])).await;
+        assert_eq!(connected.unwrap().unwrap().peer_addr().unwrap(), live);
+        assert!(first_to_answer(Vec::new()).await.is_err());
     }
 }
