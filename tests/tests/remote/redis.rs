@@ -147,6 +147,11 @@ async fn everything_works_over_tls_and_a_stranger_is_refused() {
     let untrusting = || RedisStore::open(format!("rediss://127.0.0.1:{port}")).unwrap();
     everything(|| untrusting().root_certificates(certified.cert.pem()).unwrap()).await;
     assert!(on(untrusting()).clear().await.unwrap_err().to_string().contains("certificate"));
+
+    let insecure = || RedisStore::open(format!("rediss://127.0.0.1:{port}/#insecure")).unwrap();
+    on(insecure()).check().await.unwrap();
+    let other = rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap().cert.pem();
+    assert!(on(insecure().root_certificates(other).unwrap()).check().await.is_err());
 }
 
 #[tokio::test]

@@ -52,7 +52,8 @@ pub struct RedisStore {
 
 impl RedisStore {
     /// A single server, at `redis://[[user]:password@]host[:port][/database]`. With the feature
-    /// `redis-tls`, `rediss://` uses TLS. The server need not be up.
+    /// `redis-tls`, `rediss://` uses TLS, and a final `#insecure` turns off the check of the server's
+    /// certificate. The server need not be up.
     ///
     /// # Errors
     ///
@@ -90,7 +91,7 @@ impl RedisStore {
     fn new(urls: impl IntoIterator<Item: AsRef<str>>, topology: Topology) -> Result<Self, Error> {
         let server = |url: &str| {
             // The URL stays out of the message, since it may hold a password.
-            let server = url.into_connection_info().map_err(|_| {
+            url.into_connection_info().map_err(|_| {
                 let needs_tls = url.starts_with("rediss:") && !cfg!(feature = "redis-tls");
                 let fix = if needs_tls {
                     "needs the feature `redis-tls`"
@@ -98,9 +99,7 @@ impl RedisStore {
                     "must look like `redis://:password@host:6379/0`"
                 };
                 Error::Config(format!("the Redis URL {fix}"))
-            })?;
-            Tls::prepare(&server);
-            Ok(server)
+            })
         };
         let servers: Vec<_> =
             urls.into_iter().map(|url| server(url.as_ref())).collect::<Result<_, Error>>()?;
@@ -110,10 +109,10 @@ impl RedisStore {
         }
         let config = Config {
             is_sharded: matches!(topology, Topology::Cluster),
+            tls: Tls::new(&servers),
             servers,
             topology,
             has_pubsub: true,
-            tls: Tls::default(),
             credentials: None,
             namespace: "cache".into(),
             settings: StoreSettings {

@@ -8,13 +8,15 @@ use redis::ConnectionInfo;
 
 use super::stream::Stream;
 
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub(super) struct Tls {}
 
 impl Tls {
+    pub(super) fn new(_: &[ConnectionInfo]) -> Self {
+        Self {}
+    }
+
     pub(super) async fn connect(&self, _: &str, _: impl Stream) -> io::Result<Box<dyn Stream>> {
         Err(io::Error::other("`rediss://` needs the feature `redis-tls`"))
     }
-
-    pub(super) fn prepare(_: &ConnectionInfo) {}
 }

@@ -31,17 +31,14 @@ pub(super) async fn open(
     };
     let stream: Box<dyn Stream> = match address {
         ConnectionAddr::Tcp(host, port) => Box::new(tcp(host, *port).await?),
-        ConnectionAddr::TcpTls { host, port, insecure: false, .. } => {
+        ConnectionAddr::TcpTls { host, port, .. } => {
             tls.connect(host, tcp(host, *port).await?).await?
         }
         #[cfg(unix)]
         ConnectionAddr::Unix(path) => {
             Box::new(Metered::new(tokio::net::UnixStream::connect(path).await?, &progress))
         }
-        _ => {
-            let cause = "the address must be TCP, verified TLS or a Unix socket; for a certificate of your own, use `root_certificates`";
-            return Err(io::Error::other(cause));
-        }
+        _ => return Err(io::Error::other("the address must be TCP, TLS or a Unix socket")),
     };
     Ok((stream, progress))
 }
