@@ -15,7 +15,7 @@ use crate::base::error::Error;
 
 /// Enough keys to meet every node of an ordinary cluster.
 const KEYS_IF_SHARDED: u64 = 64;
-/// For the nodes that the link has not connected to.
+/// For the connections that the link does not wait for: those to a cluster's nodes, and to Sentinels.
 const TIME_TO_CONNECT: Duration = Duration::from_secs(5);
 const LIFETIME: Duration = Duration::from_mins(1);
 
@@ -35,12 +35,12 @@ pub(super) async fn check<S: Store>(
     while let Err(error) = try_join_all((0..keys).map(|_| use_key(client, names::unique()))).await {
         let is_slow =
             matches!(&error, Error::Check { cause, .. } if matches!(**cause, Error::Timeout(_)));
-        if !(is_slow && client.is_sharded() && began.elapsed() < TIME_TO_CONNECT) {
+        if !(is_slow && client.is_native() && began.elapsed() < TIME_TO_CONNECT) {
             return Err(error);
         }
         sleep(TIME_TO_CONNECT / 50).await;
     }
-    if matches!(established, Err(Error::Timeout(_))) && client.is_sharded() {
+    if matches!(established, Err(Error::Timeout(_))) && client.is_native() {
         established = link.established().await;
     }
     let heard =

@@ -8,7 +8,7 @@ use behaviour_tests::{Db, assert_faults, eventually, faults};
 use cache_runtime::remote::{Credentials, RedisStore};
 use cache_runtime::{Cache, Error};
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
-use test_servers::{Redis, free_port};
+use test_servers::{Pace, Redis, Relay, free_port};
 
 use crate::{assert_reported, caching_resumes, calls_work, on, open, user};
 
@@ -180,6 +180,20 @@ async fn the_check_waits_for_logins_that_take_longer_than_the_timeout() {
         Ok(("default", "any"))
     });
     Cache::builder().store(store).build().check().await.unwrap();
+
+    let primary = Redis::start();
+    let sentinel = Redis::sentinel(&primary, "");
+    let relay = Relay::to(sentinel.port);
+    relay.set_pace(Pace::HeldFrom("CLIENT"));
+    let cache = Cache::builder().store(RedisStore::sentinel([&relay.url], "main").unwrap()).build();
+    let mut events = cache.subscribe();
+    let let_in = async {
+        eventually("an attempt has timed out", async || !faults(&mut events).is_empty()).await;
+        assert!(relay.has_held());
+        behaviour_tests::wait(0.4).await;
+        relay.set_pace(Pace::Direct);
+    };
+    tokio::join!(cache.check(), let_in).0.unwrap();
 }
 
 #[tokio::test]
