@@ -1,11 +1,11 @@
 //! The connection that sends. Messages that wait for it go together in its next statement.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use sqlx::{Connection, PgConnection};
-use tokio::runtime::Handle;
+use tokio::runtime::{self, Handle};
 use tokio::sync::{mpsc, oneshot};
 
 use super::{PgBroadcast, payload};
@@ -13,6 +13,8 @@ use crate::remote::StoreError;
 
 /// A connection is given up after this. Callers have stopped waiting long before.
 const TIMEOUT: Duration = Duration::from_secs(5);
+/// A task that takes no request for this long, as seen from another runtime, is on one that has stopped.
+const STOPPED_AFTER: Duration = Duration::from_secs(1);
 const MESSAGES_AT_ONCE: usize = 256;
 const NOTIFY: &str = "SELECT pg_notify($1, payload) FROM unnest($2::text[]) AS payload";
 
@@ -20,13 +22,28 @@ type Request = (Option<Vec<u8>>, oneshot::Sender<Result<(), String>>);
 
 pub(super) struct Sender {
     config: Arc<PgBroadcast>,
-    /// To its task, which begins with the first message and again if its runtime has ended.
-    requests: Mutex<Option<mpsc::UnboundedSender<Request>>>,
+    /// It begins with the first message, and again if its runtime has ended or stopped.
+    task: Mutex<Option<Task>>,
+}
+
+struct Task {
+    requests: mpsc::UnboundedSender<Request>,
+    runtime: runtime::Id,
+    /// When the oldest request was made that it has yet to take.
+    waiting_since: Arc<Mutex<Option<Instant>>>,
+}
+
+impl Task {
+    fn is_running(&self, seen_from: Option<&Handle>) -> bool {
+        let is_elsewhere = seen_from.is_some_and(|here| here.id() != self.runtime);
+        let is_late = self.waiting_since.lock().is_some_and(|it| it.elapsed() >= STOPPED_AFTER);
+        !(self.requests.is_closed() || (is_elsewhere && is_late))
+    }
 }
 
 impl Sender {
     pub(super) fn new(config: Arc<PgBroadcast>) -> Self {
-        Self { config, requests: Mutex::new(None) }
+        Self { config, task: Mutex::new(None) }
     }
 
     /// Without a message, it only sees that the server answers.
@@ -34,22 +51,25 @@ impl Sender {
         let no_runtime = "connecting needs a tokio runtime with I/O and timers";
         let (reply, outcome) = oneshot::channel();
         {
-            let mut current = self.requests.lock();
-            let requests = match current.take().filter(|it| !it.is_closed()) {
-                Some(requests) => requests,
-                None => self.start(&Handle::try_current().map_err(|_| no_runtime)?),
+            let (here, mut current) = (Handle::try_current().ok(), self.task.lock());
+            let task = match current.take().filter(|task| task.is_running(here.as_ref())) {
+                Some(task) => task,
+                None => self.start(&here.ok_or(no_runtime)?),
             };
-            drop(current.insert(requests).send((message.map(Vec::from), reply)));
+            task.waiting_since.lock().get_or_insert_with(Instant::now);
+            drop(current.insert(task).requests.send((message.map(Vec::from), reply)));
         }
         Ok(outcome.await.map_err(|_| no_runtime)??)
     }
 
-    fn start(&self, runtime: &Handle) -> mpsc::UnboundedSender<Request> {
-        let ((requests, mut inbox), config) =
-            (mpsc::unbounded_channel::<Request>(), Arc::clone(&self.config));
+    fn start(&self, runtime: &Handle) -> Task {
+        let (requests, mut inbox) = mpsc::unbounded_channel::<Request>();
+        let task = Task { requests, runtime: runtime.id(), waiting_since: Arc::default() };
+        let (config, waiting_since) = (Arc::clone(&self.config), Arc::clone(&task.waiting_since));
         runtime.spawn(async move {
             let (mut connection, mut batch) = (None, Vec::new());
             while inbox.recv_many(&mut batch, MESSAGES_AT_ONCE).await > 0 {
+                *waiting_since.lock() = None;
                 // The cache sends again what it has stopped waiting for. The connection is still made.
                 batch.retain(|(_, reply)| !reply.is_closed());
                 let payloads = payload::write(batch.iter().filter_map(|(it, _)| it.as_deref()));
@@ -63,7 +83,7 @@ impl Sender {
                 }
             }
         });
-        requests
+        task
     }
 }
 

@@ -185,6 +185,20 @@ async fn close_sends_what_is_waiting() {
     assert_eq!(drops(&listening(&server.url()).await, "t", close).await, (true, false));
 }
 
+#[test]
+#[ignore = "needs PostgreSQL; `tests/run` installs it"]
+fn invalidations_go_out_after_the_runtime_that_connected_has_stopped() {
+    let server = Postgres::start();
+    let runtime = || tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    let start_up = runtime();
+    let a = start_up.block_on(listening(&server.url()));
+    runtime().block_on(async {
+        let invalidate =
+            eventually("it has been sent", async || a.invalidate_tag("t").await.is_ok());
+        assert_eq!(drops(&listening(&server.url()).await, "t", invalidate).await, (true, false));
+    });
+}
+
 #[tokio::test]
 #[ignore = "needs PostgreSQL; `tests/run` installs it"]
 async fn a_statement_that_changes_a_hundred_thousand_rows_leaves_memory_bounded_and_hits_flowing() {
