@@ -135,7 +135,8 @@ impl RedisStore {
     }
 
     /// The text that every key and channel name begins with. Caches with different namespaces share
-    /// nothing. The default is `cache`.
+    /// nothing. The default is `cache`. Characters other than ASCII letters, digits, `_`, `-` and `.`
+    /// are percent-encoded, so an ACL must write `team:shop` as `team%3Ashop`.
     pub fn namespace(self, namespace: impl AsRef<str>) -> Self {
         self.with(|it| it.namespace = names::escape(namespace.as_ref()))
     }
