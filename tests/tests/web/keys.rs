@@ -168,8 +168,27 @@ fn a_uri_that_middleware_has_rewritten_is_in_the_key() {
     paused(async |_| {
         let mut site = Site::new(layer(), &[]);
         site.router = site.router.layer(axum::middleware::map_request(rewrite));
-        for (tenant, expected) in [("/a", "MISS 1"), ("/b", "MISS 2"), ("/a", "HIT 1")] {
-            assert_eq!(site.get("/", &[("tenant", tenant)]).await, expected);
+        let tenants = ["/a", "/b", "http://a.internal/", "http://b.internal/"];
+        for outcome in ["MISS", "HIT"] {
+            for (tenant, run) in tenants.into_iter().zip(1..) {
+                assert_eq!(site.get("/", &[("tenant", tenant)]).await, format!("{outcome} {run}"));
+            }
+        }
+    });
+}
+
+#[test]
+fn a_custom_key_keeps_nested_routers_apart_also_if_their_paths_are_rewritten() {
+    let lower = async |mut request: axum::extract::Request| {
+        *request.uri_mut() = request.uri().path().to_lowercase().parse().unwrap();
+        request
+    };
+    paused(async |_| {
+        let mut site = Site::new(layer().key(|parts| parts.uri.path().to_owned()), &[]);
+        let inner = site.router.layer(axum::middleware::map_request(lower));
+        site.router = axum::Router::new().nest_service("/{tenant}", inner);
+        for (uri, expected) in [("/a/X", "MISS 1"), ("/b/X", "MISS 2"), ("/a/X", "HIT 1")] {
+            assert_eq!(site.get(uri, &[]).await, expected, "{uri}");
         }
     });
 }

@@ -152,12 +152,19 @@ impl ResponseCacheLayer {
         if full == seen {
             return;
         } else if self.key.is_none() {
+            if let Some(host) = seen.authority().filter(|&host| Some(host) != full.authority()) {
+                key.write(&Raw(host.as_str().as_bytes()));
+            }
             return write_path(seen, key);
         }
-        // A `key` closure sees the path without the part at which its router is nested.
-        key.write(
-            &full.path().trim_end_matches('/').strip_suffix(seen.path().trim_end_matches('/')),
-        );
+        // A `key` closure sees the path without the part at which its router is nested. If the rest
+        // has been rewritten too, there is no telling where that part ends.
+        let outer =
+            full.path().trim_end_matches('/').strip_suffix(seen.path().trim_end_matches('/'));
+        key.write(&outer);
+        if outer.is_none() {
+            key.write(full.path());
+        }
     }
 
     /// What a write to the request's URI outdates. A `key` closure is asked as if for each read.
