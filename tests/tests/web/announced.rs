@@ -120,6 +120,24 @@ fn a_date_does_not_validate_another_users_response() {
 }
 
 #[test]
+fn a_handlers_tag_does_not_validate_another_users_response() {
+    let stored_or_not: [Fields<'static>; 2] =
+        [&[("etag", "\"1\"")], &[("etag", "\"1\""), ("cache-control", "no-cache")]];
+    for fields in stored_or_not {
+        paused(async |_| {
+            let by_user =
+                layer().user(|parts| parts.headers.get("x-user").map(|it| it.as_bytes().to_vec()));
+            let site = Site::new(by_user, fields);
+            for user in ["a", "b", "a"] {
+                let fields = [("x-user", user), ("if-none-match", "\"1\"")];
+                let page = site.send("GET /", &fields, ()).await;
+                assert_eq!((page.status.as_u16(), page.header("etag")), (200, "\"1\""));
+            }
+        });
+    }
+}
+
+#[test]
 fn a_handlers_age_and_lifetime_go_on_counting_without_the_layers_fields() {
     paused(async |_| {
         let cases: [(Fields<'static>, _); 2] =

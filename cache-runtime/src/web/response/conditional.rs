@@ -12,12 +12,23 @@ use super::body;
 use super::config::ResponseCacheLayer;
 use super::fields::{add_to_vary, date};
 use super::key::cached_as;
+use super::stored::Stored;
 
 impl ResponseCacheLayer {
-    pub(super) fn apply_conditions(&self, request: &Parts, response: &mut Response<Body>) {
-        // Under a closure, a date cannot tell one user's response from another's.
-        let counts =
-            |name: &_| name == IF_NONE_MATCH || (name == IF_MODIFIED_SINCE && !self.has_closure());
+    /// `stored` is the response's stored form, if it has one.
+    pub(super) fn apply_conditions(
+        &self,
+        request: &Parts,
+        stored: Option<&Stored>,
+        response: &mut Response<Body>,
+    ) {
+        // Under a closure, only a tag that is made from the contents tells one user's response from
+        // another's. A date does not, nor does a handler's tag such as a row's version.
+        let counts = |name: &_| match *name {
+            IF_NONE_MATCH => !self.has_closure() || stored.is_some_and(|it| it.etag.is_some()),
+            IF_MODIFIED_SINCE => !self.has_closure(),
+            _ => false,
+        };
         if request.headers.keys().any(counts)
             && cached_as(&request.method) == Method::GET
             && response.status() == StatusCode::OK

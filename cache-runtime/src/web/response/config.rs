@@ -167,7 +167,7 @@ impl ResponseCacheLayer {
     /// as tenant and role. `None` passes the request through.
     ///
     /// Responses marked `private` are then stored too. Browsers must ask again each time, and get a
-    /// 304 if they have the response.
+    /// 304 if they have the response, unless its `ETag` is the handler's own.
     pub fn user<K: Serialize>(
         mut self,
         user: impl Fn(&Parts) -> Option<K> + Send + Sync + 'static,

@@ -97,15 +97,15 @@ impl Exchange {
             status.unwrap_or(if late.is_some() { Status::Stale(late) } else { Status::Hit }),
             &mut response,
         );
-        layer.apply_conditions(&self.parts, &mut response);
+        layer.apply_conditions(&self.parts, Some(stored), &mut response);
         response
     }
 
     async fn respond_from_handler(mut self, judged: Judged, miss: Miss) -> Response<Body> {
         let (layer, Judged { mut response, stored }) = (&*self.layer, judged);
-        match stored {
+        match &stored {
             Ok(stored) => {
-                layer.announce(&stored, Duration::ZERO, self.is_by_uri(), response.headers_mut());
+                layer.announce(stored, Duration::ZERO, self.is_by_uri(), response.headers_mut());
                 layer.note_status(Status::Stored(miss), &mut response);
             }
             Err(reason) => {
@@ -113,12 +113,12 @@ impl Exchange {
                 layer.note_status(Status::NotStored(miss, reason), &mut response);
                 // These say that an unsafe request was a write. Were a response that is merely not
                 // kept to count, each such load would invalidate the next.
-                if ["status", "set-cookie", "no-store", "no-cache"].contains(&reason) {
+                if ["status", "set-cookie", "no-store", "no-cache"].contains(reason) {
                     Outdated::by(layer, &mut self.parts).settle(response.status()).await;
                 }
             }
         }
-        layer.apply_conditions(&self.parts, &mut response);
+        layer.apply_conditions(&self.parts, stored.as_deref().ok(), &mut response);
         response
     }
 }
