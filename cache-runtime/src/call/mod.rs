@@ -72,6 +72,8 @@ pub struct Plan {
     pub(crate) closure: u64,
     /// Whether the audit has picked the call, should it be a hit.
     pub(crate) is_drawn: bool,
+    /// Whether its `refresh` is only a client's wish, and so leaves the store its entry if it fails.
+    pub(crate) is_reload: bool,
     /// Whether it is one id of a batch, whose run has the permit, and which takes no lease.
     is_batched: bool,
     /// That of the batch's first id.
@@ -87,6 +89,7 @@ impl Plan {
         limit: None,
         closure: 0,
         is_drawn: false,
+        is_reload: false,
         is_batched: false,
         driver: None,
     };
@@ -110,6 +113,7 @@ pub struct Call {
     /// Whether it was told to leave the cache alone, and does not just happen to do without it.
     is_bypassed: bool,
     is_drawn: bool,
+    is_reload: bool,
     is_batched: bool,
     /// What the options declare, and the address if there is one.
     versions: SmallVec<[TagVersion; 2]>,
@@ -142,7 +146,8 @@ impl Call {
         bypass: bool,
         fault: Option<Error>,
     ) -> Arc<Self> {
-        let Plan { rules, tags, route, limit, closure, is_drawn, is_batched, driver } = plan;
+        let Plan { rules, tags, route, limit, closure, is_drawn, is_reload, is_batched, driver } =
+            plan;
         let mut context = Context::current();
         // A plain `fn` cannot be stopped, and so has been bypassed.
         context.probe.take_if(|_| rules.sync);
@@ -198,6 +203,7 @@ impl Call {
             is_cached,
             is_bypassed,
             is_drawn,
+            is_reload,
             is_batched,
             versions,
             route,
@@ -222,6 +228,7 @@ impl Call {
             is_cached: self.is_cached,
             is_bypassed: self.is_bypassed,
             is_drawn: self.is_drawn,
+            is_reload: self.is_reload,
             is_batched: self.is_batched,
             versions: self.versions.clone(),
             route: self.route.clone(),

@@ -1,8 +1,8 @@
-//! `retry_after`, `detach` and `soft_timeout` on the layer.
+//! The layer in front of a handler that is slow or fails.
 
 use std::time::Duration;
 
-use behaviour_tests::{give_up_after, paused, secs, timed, timed_in_millis, wait};
+use behaviour_tests::{MapStore, give_up_after, paused, secs, timed, timed_in_millis, wait};
 
 use crate::{Site, layer};
 
@@ -68,6 +68,22 @@ fn a_slow_handler_is_covered_in_time_unless_the_response_forbids_that() {
             assert_eq!(timed_in_millis(site.get("/", &[])).await, (page.into(), millis));
             wait(5.0).await;
             assert_eq!(site.get("/", &[]).await, "HIT 2");
+        });
+    }
+}
+
+#[test]
+fn a_reload_that_fails_leaves_other_processes_the_response_unless_that_is_gone() {
+    for (status, expected) in [("503", "HIT 1"), ("429", "HIT 1"), ("404", "MISS 1")] {
+        paused(async |_| {
+            let store = MapStore::default();
+            let process = || Site::new(layer().remote().cache(store.cache()), &[]);
+            let site = process();
+            site.get("/", &[]).await;
+            let reload = [("status", status), ("cache-control", "max-age=0")];
+            assert_eq!(site.send("GET /", &reload, ()).await.status.as_str(), status);
+            wait(1.0).await;
+            assert_eq!(process().get("/", &[]).await, expected, "{status}");
         });
     }
 }

@@ -55,11 +55,12 @@ impl Loading {
     }
 
     fn drop_old_value(&mut self, call: &Call, result: LoadResult) {
-        let is_stored =
-            self.remote_load.as_ref().is_some_and(|remote_load| remote_load.found_any());
-        if self.announce().is_none() && is_stored {
+        // A `refresh` has deleted it before the body, and a reload has not looked.
+        let found_any = self.remote_load.as_ref().is_some_and(|it| it.found_any());
+        if call.is_reload || (found_any && self.frame.load.refresh == 0) {
             drop(call.invalidate_remote(Recipients::Store));
         }
+        drop(self.announce());
         self.settle(result, None, call.engine.clock.now());
     }
 

@@ -176,7 +176,7 @@ impl Loading {
         let (codec, request) =
             remote::read_request(&self.frame, self.purpose, self.is_patient, values, may_be_stale)?;
         let Frame { call, load, .. } = &self.frame;
-        if !request.reads && self.purpose != Purpose::Peek {
+        if !request.reads && self.purpose != Purpose::Peek && !call.is_reload {
             // Before the body and not after it: then no older load in another process can write
             // over the result, and an invalidation that comes during the body still covers it.
             // A failure has been reported, and is retried.

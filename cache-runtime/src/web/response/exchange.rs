@@ -53,6 +53,7 @@ pub(super) struct Exchange {
     pub(super) layer: Arc<ResponseCacheLayer>,
     pub(super) parts: Parts,
     pub(super) body: Bytes,
+    pub(super) usage: Use,
     /// The fields that its key has because a response varies by them.
     pub(super) vary: Vec<HeaderName>,
 }
@@ -127,6 +128,7 @@ impl Exchange {
     fn write_plan(&self, plan: &mut Plan) {
         let Self { layer, parts, body, .. } = self;
         plan.rules = layer.rules.clone();
+        plan.is_reload = self.usage == Use::Reload;
         plan.tags.push(Tag::new(TagKind::Prefix, &*layer.prefix));
         plan.tags
             .extend([layer.uri_tag(parts), layer.request_tag(parts, body)].into_iter().flatten());
@@ -159,12 +161,9 @@ impl Exchange {
         self.with_key(|key| hit_in_context(None, key, None, take))?
     }
 
-    pub(super) async fn answer<H: Handler>(
-        &mut self,
-        handler: &mut H,
-        usage: Use,
-    ) -> Answer<H::Error> {
-        let is_reload = usage == Use::Reload || Context::current().refresh > 0;
+    pub(super) async fn answer<H: Handler>(&mut self, handler: &mut H) -> Answer<H::Error> {
+        let outer_refresh = Context::current().refresh;
+        let is_reload = self.usage == Use::Reload || outer_refresh > 0;
         let located = Within::changed(|context| context.refresh = 0, self.find(is_reload)).await;
         let (miss, old) = match located {
             Err(bypass) => return Answer::PassThrough(bypass),
@@ -175,8 +174,7 @@ impl Exchange {
         if !(is_reload || old.as_ref().is_some_and(|old| !self.may_have(old))) {
             return self.read(handler, miss, None).await;
         }
-        let outer_refresh = Some(Context::current().refresh);
-        let answer = crate::refresh(self.read(handler, Miss::Reload, outer_refresh)).await;
+        let answer = crate::refresh(self.read(handler, Miss::Reload, Some(outer_refresh))).await;
         let new = if let Answer::Handled(judged, _) = &answer {
             judged.stored.clone().ok()
         } else {

@@ -42,20 +42,20 @@ pub(super) async fn serve<H: Handler>(
         }
         Err(bypass) => Err((bypass, body)),
     };
-    let (usage, mut exchange) = match admitted {
-        Ok((usage, body)) => (usage, Exchange { layer, parts, body, vary: Vec::new() }),
+    let mut exchange = match admitted {
+        Ok((usage, body)) => Exchange { layer, parts, body, usage, vary: Vec::new() },
         Err((bypass, body)) => {
             return Box::pin(forward(&layer, handler, parts, body, originals, bypass)).await;
         }
     };
-    if usage == Use::Read
+    if exchange.usage == Use::Read
         && let Some(reply) = exchange.hit()
     {
         return Ok(exchange.respond_from_cache(&reply, None));
     }
     // In a box, so that a hit need not make room for it.
     Box::pin(async move {
-        match exchange.answer(&mut handler, usage).await {
+        match exchange.answer(&mut handler).await {
             Answer::Cached(reply, status) => Ok(exchange.respond_from_cache(&reply, status)),
             Answer::Handled(judged, miss) => Ok(exchange.respond_from_handler(*judged, miss).await),
             Answer::Failed(error) => Err(error),
