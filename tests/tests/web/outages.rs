@@ -2,9 +2,12 @@
 
 use std::time::Duration;
 
+use axum::Router;
+use axum::body::{Body, Bytes};
+use axum::http::{HeaderMap, HeaderValue};
 use behaviour_tests::{MapStore, give_up_after, paused, secs, timed, timed_in_millis, wait};
 
-use crate::{Site, layer};
+use crate::{Site, layer, request, send};
 
 #[test]
 fn a_pause_gives_the_fallback_at_once_and_never_replays_a_response() {
@@ -86,4 +89,26 @@ fn a_reload_that_fails_leaves_other_processes_the_response_unless_that_is_gone()
             assert_eq!(process().get("/", &[]).await, expected, "{status}");
         });
     }
+}
+
+#[test]
+fn a_body_that_breaks_off_is_covered_and_leaves_the_fallback() {
+    let handler = async |headers: HeaderMap| {
+        let (first, last) = (Ok(Bytes::from("go")), Ok(Bytes::from("od")));
+        let chunks = match headers.get("upstream").map(HeaderValue::as_bytes) {
+            Some(b"resets") => vec![first, Err(std::io::Error::other("reset"))],
+            Some(_) => vec![first],
+            None => vec![first, last],
+        };
+        ([("content-length", "4")], Body::from_stream(futures_util::stream::iter(chunks)))
+    };
+    paused(async |_| {
+        let router = Router::new().fallback(handler).layer(layer().fallback(secs(600)));
+        assert_eq!(send(&router, request("GET /", &[], ())).await.summary(), "MISS good");
+        wait(31.0).await;
+        for trouble in ["resets", "ends", "resets"] {
+            let page = send(&router, request("GET /", &[("upstream", trouble)], ())).await;
+            assert_eq!(page.summary(), "STALE good");
+        }
+    });
 }

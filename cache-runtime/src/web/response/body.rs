@@ -28,7 +28,7 @@ pub(super) async fn collect_request(
     if body.is_end_stream() {
         return Ok(Bytes::new());
     } else if length(&body, headers).is_some() {
-        return Box::pin(collect(body, headers, limit)).await;
+        return Box::pin(collect(body, headers, limit)).await.map_err(|unread| unread.body);
     } else if [TRANSFER_ENCODING, EXPECT].iter().any(|name| headers.contains_key(name)) {
         return Err(body);
     }
@@ -39,18 +39,27 @@ pub(super) async fn collect_request(
     }
 }
 
-/// All of `body`, or else a body that is as good as it was. One of unknown length is a stream,
-/// and is not touched: waiting for its end could take forever.
+/// A body that could not be collected, as good as it was.
+pub(super) struct Unread {
+    pub(super) body: Body,
+    /// Whether it has failed, or has ended before its length.
+    pub(super) is_broken: bool,
+}
+
+/// All of `body`. One of unknown length is a stream, and is not touched: waiting for its end could
+/// take forever.
 pub(super) async fn collect(
     mut body: Body,
     headers: &HeaderMap,
     limit: usize,
-) -> Result<Bytes, Body> {
+) -> Result<Bytes, Unread> {
     if body.is_end_stream() {
         return Ok(Bytes::new());
     }
     let length = length(&body, headers).and_then(|length| usize::try_from(length).ok());
-    let Some(mut missing) = length.filter(|&length| length <= limit) else { return Err(body) };
+    let Some(mut missing) = length.filter(|&length| length <= limit) else {
+        return Err(Unread { body, is_broken: false });
+    };
     let mut chunks = Vec::new();
     let last = loop {
         let frame = poll_fn(|task| Pin::new(&mut body).poll_frame(task)).await;
@@ -71,8 +80,9 @@ pub(super) async fn collect(
             }
         }
     };
+    let is_broken = !matches!(last, Some(Ok(_)));
     let read = chunks.into_iter().map(|chunk| Ok(Frame::data(chunk))).chain(last).collect();
-    Err(Body::new(Resumed { read, rest: body }))
+    Err(Unread { body: Body::new(Resumed { read, rest: body }), is_broken })
 }
 
 /// No bytes and no size, for a response that describes a body and does not carry it. Outer layers

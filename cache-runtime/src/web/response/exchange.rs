@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 
 use super::admission::Use;
 use super::config::ResponseCacheLayer;
-use super::fill::{Judged, verdict};
+use super::fill::Judged;
 use super::handler::Handler;
 use super::key::{cached_as, full_uri, write_fields};
 use super::reply::Reply;
@@ -321,7 +321,7 @@ impl Exchange {
         };
         match own.insert(outcome) {
             Ok(Judged { stored: Ok(stored), .. }) => Ok(Reply::new(Arc::clone(stored))),
-            Ok(Judged { response, .. }) => Err(verdict(response.status())),
+            Ok(judged) => Err(judged.verdict()),
             Err(_) => Err(Verdict::Cover),
         }
     }

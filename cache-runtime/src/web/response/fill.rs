@@ -5,10 +5,10 @@ use std::time::{Duration, SystemTime};
 
 use axum::body::Body;
 use http::header::{CACHE_CONTROL, DATE, EXPIRES, SET_COOKIE};
-use http::{HeaderMap, Response, StatusCode};
+use http::{HeaderMap, Response};
 
 use super::announce::max_age;
-use super::body::collect;
+use super::body::{Unread, collect};
 use super::config::ResponseCacheLayer;
 use super::fields::{Directives, age_of, date, media_type, varies_by};
 use super::stored::{Lifetime, MAX_FIELDS, Stored};
@@ -29,14 +29,19 @@ pub(super) struct Judged {
     pub(super) stored: Result<Arc<Stored>, &'static str>,
 }
 
-/// What a response that is not stored means for the one that is.
-pub(super) fn verdict(status: StatusCode) -> Verdict {
-    if status.is_server_error() {
-        Verdict::Cover
-    } else if PASSING_REFUSALS.contains(&status.as_u16()) {
-        Verdict::Withhold
-    } else {
-        Verdict::Decline
+const BROKEN_BODY: &str = "broken-body";
+
+impl Judged {
+    /// What a response that is not stored means for the one that is.
+    pub(super) fn verdict(&self) -> Verdict {
+        let status = self.response.status();
+        if status.is_server_error() || matches!(self.stored, Err(BROKEN_BODY)) {
+            Verdict::Cover
+        } else if PASSING_REFUSALS.contains(&status.as_u16()) {
+            Verdict::Withhold
+        } else {
+            Verdict::Decline
+        }
     }
 }
 
@@ -63,8 +68,9 @@ impl ResponseCacheLayer {
         let (parts, body) = response.into_parts();
         let response = match collect(body, &parts.headers, self.max_body_bytes).await {
             Ok(body) => Response::from_parts(parts, body),
-            Err(body) => {
-                return Judged { response: Response::from_parts(parts, body), stored: Err("body") };
+            Err(Unread { body, is_broken }) => {
+                let stored = Err(if is_broken { BROKEN_BODY } else { "body" });
+                return Judged { response: Response::from_parts(parts, body), stored };
             }
         };
         let is_wanted = catch_panic("`should_cache`", || {
