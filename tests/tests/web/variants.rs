@@ -1,17 +1,23 @@
 //! The variants of a response that has a `Vary` live, expire and fall back apart.
 
-use behaviour_tests::{MapStore, paused, secs, wait};
+use axum::Router;
+use axum::http::HeaderMap;
+use behaviour_tests::{Db, MapStore, paused, secs, wait};
 use cache_runtime::Cache;
 use cache_runtime::web::ResponseCacheLayer;
 
-use crate::{Site, layer};
+use crate::{Site, layer, request, send};
 
 const VARY: crate::Fields<'static> = &[("vary", "Accept-Language")];
 
 /// In memory, with a store, and with a store alone.
-fn in_each_tier(layer: &ResponseCacheLayer, test: impl AsyncFn(&Site) + Copy) {
+fn tiers(layer: &ResponseCacheLayer) -> [ResponseCacheLayer; 3] {
     let remote = || layer.clone().remote().cache(MapStore::default().cache());
-    for layer in [layer.clone().cache(Cache::new()), remote(), remote().local_ttl(secs(0))] {
+    [layer.clone().cache(Cache::new()), remote(), remote().local_ttl(secs(0))]
+}
+
+fn in_each_tier(layer: &ResponseCacheLayer, test: impl AsyncFn(&Site) + Copy) {
+    for layer in tiers(layer) {
         paused(async |_| test(&Site::new(layer, VARY)).await);
     }
 }
@@ -32,6 +38,34 @@ fn a_reload_replaces_its_own_variant_and_no_other() {
         assert_eq!([reload(site, "en").await, get(site, "de").await], ["MISS 4", "HIT 3"]);
         assert_eq!(get(site, "en").await, "HIT 4");
     });
+}
+
+#[test]
+fn a_reload_replaces_its_own_variant_where_one_varies_by_more_than_the_first() {
+    for layer in tiers(&layer()) {
+        paused(async |_| {
+            let runs = Db::new();
+            let handler = async move |headers: HeaderMap| {
+                let is_english = headers["language"] == "en";
+                let vary = if is_english { "language" } else { "language, region" };
+                ([("vary", vary)], runs.write().to_string())
+            };
+            let router = Router::new().fallback(handler).layer(layer);
+            let steps = [
+                ("en", "", "", "MISS 1"),
+                ("de", "AT", "", "MISS 2"),
+                ("de", "CH", "", "MISS 3"),
+                ("de", "CH", "no-cache", "MISS 4"),
+                ("de", "AT", "no-cache", "MISS 5"),
+                ("de", "CH", "", "HIT 4"),
+                ("de", "AT", "", "HIT 5"),
+            ];
+            for (language, region, pragma, expected) in steps {
+                let fields = [("language", language), ("region", region), ("pragma", pragma)];
+                assert_eq!(send(&router, request("GET /", &fields, ())).await.summary(), expected);
+            }
+        });
+    }
 }
 
 #[test]

@@ -256,7 +256,7 @@ impl Exchange {
                     }
                     return Answer::Handled(Box::new(judged), miss);
                 }
-                (Some(other), None) => self.widen_key(&other),
+                (Some(other), None) => _ = self.widen_key(&other),
                 (None, None) => {}
             }
             miss = Miss::Vary;

@@ -5,19 +5,34 @@
 //! those fields. The layer remembers the lists of names that it has seen, so a variant is found
 //! whatever has become of the first, and no request loads under a key that holds another variant.
 
+use std::sync::Arc;
+
 use super::exchange::{Exchange, Located, Place};
 use super::reply::Reply;
 use super::status::Miss;
-use crate::call;
-use crate::call::entry_in_context;
+use crate::call::{self, Call, Found, entry_in_context};
 
 impl Exchange {
-    /// Adds the names that `other`, which is for other requests, varies by.
-    pub(super) fn widen_key(&mut self, other: &Reply) {
+    /// Adds the names that `other` varies by. Returns whether the key lacked any.
+    pub(super) fn widen_key(&mut self, other: &Reply) -> bool {
+        let before = self.vary.len();
         self.vary.extend_from_slice(&other.stored.vary);
         self.vary.sort_unstable_by(|one, other| one.as_str().cmp(other.as_str()));
         self.vary.dedup();
         self.layer.known_vary.learn(&self.vary);
+        self.vary.len() > before
+    }
+
+    /// The response under the key as it stands. One from the store can still be delivered as a hit.
+    async fn look(&self, place: Place) -> Option<(Reply, Option<(Found, Arc<Call>)>)> {
+        match place {
+            Place::Memory => Some((Reply::from_entry(&*self.with_key(entry_in_context)??)?, None)),
+            Place::Store => {
+                let call = self.describe();
+                let found = call::inspect_remote(&call, &self.layer.shape().values).await?;
+                Some((Reply::from_entry(&found.answer.entry)?, Some((found, call))))
+            }
+        }
     }
 
     /// Sets the key to that of the request's own variant, or to the one that it should be loaded under.
@@ -25,43 +40,38 @@ impl Exchange {
         let known = self.layer.known_vary.lists();
         for names in [Vec::new()].into_iter().chain(known) {
             self.vary = names;
-            let (reply, found) = match place {
-                Place::Memory => (
-                    self.with_key(entry_in_context).flatten().and_then(|it| Reply::from_entry(&it)),
-                    None,
-                ),
-                Place::Store => {
-                    let call = self.describe();
-                    let found = call::inspect_remote(&call, &self.layer.shape().values).await;
-                    (
-                        found.as_ref().and_then(|it| Reply::from_entry(&it.answer.entry)),
-                        found.zip(Some(call)),
-                    )
+            let mut has_met_other = false;
+            // A variant may name more fields than the one before it did.
+            while let Some((reply, found)) = self.look(place).await {
+                if !reply.stored.suits(&self.parts.headers) {
+                    has_met_other = true;
+                    if self.widen_key(&reply) {
+                        continue;
+                    }
+                    break;
+                } else if let Some((found, call)) = found
+                    && may_hit
+                    && !found.is_stale
+                    && self.may_have(&reply)
+                {
+                    call::deliver(&call, found);
+                    return Located::Hit(reply);
                 }
-            };
-            let Some(reply) = reply else { continue };
-            if !reply.stored.suits(&self.parts.headers) {
-                self.widen_key(&reply);
-                return Located::Missing(Miss::Vary);
-            } else if let Some((found, call)) = found
-                && may_hit
-                && !found.is_stale
-                && self.may_have(&reply)
-            {
-                call::deliver(&call, found);
-                return Located::Hit(reply);
+                return Located::Own(reply);
             }
-            return Located::Own(reply);
+            if has_met_other {
+                return Located::Missing(Miss::Vary);
+            }
         }
         self.vary.clear();
         Located::Missing(Miss::Uri)
     }
 
-    /// After a reload under the plain key. The same variant may also have a key of its own, from when
-    /// the plain one held another, and that older response must not come back.
+    /// After a reload under a key that lacks some of the response's fields. The same variant may also
+    /// have a key with all of them, from when this one held another, and that older response must not
+    /// come back.
     pub(super) async fn drop_twin(&mut self, reloaded: &Reply) {
-        if self.vary.is_empty() && !reloaded.stored.vary.is_empty() {
-            self.widen_key(reloaded);
+        if !reloaded.stored.vary.is_empty() && self.widen_key(reloaded) {
             let _reported = self.describe().invalidate().sent().await;
         }
     }
