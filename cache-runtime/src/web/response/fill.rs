@@ -47,15 +47,16 @@ impl Judged {
 
 /// How long the response says that it is fresh (RFC 9111, 4.2.1), if it says so.
 fn own_lifetime(headers: &HeaderMap, directives: &Directives) -> Option<Duration> {
+    let less_age = |lifetime: Duration| lifetime.saturating_sub(age_of(headers));
     let until_expiry = || {
-        // A handler's `Date` may be as old as the document that it has fetched.
-        let now = SystemTime::now().max(date(headers, DATE).unwrap_or(SystemTime::UNIX_EPOCH));
-        let left = date(headers, EXPIRES).and_then(|expires| expires.duration_since(now).ok());
-        headers.contains_key(EXPIRES).then(|| left.unwrap_or_default())
+        let (now, expires) = (SystemTime::now(), date(headers, EXPIRES));
+        let since = |time| expires.and_then(|it| it.duration_since(time).ok()).unwrap_or_default();
+        // Its age is what `Age` says or the time since its `Date`, whichever is greater (4.2.3).
+        let left = less_age(since(date(headers, DATE).unwrap_or(now))).min(since(now));
+        headers.contains_key(EXPIRES).then_some(left)
     };
-    let lifetime =
-        directives.seconds("s-maxage").or(directives.seconds("max-age")).or_else(until_expiry)?;
-    Some(lifetime.saturating_sub(age_of(headers)))
+    let max_age = directives.seconds("s-maxage").or(directives.seconds("max-age"));
+    max_age.map(less_age).or_else(until_expiry)
 }
 
 impl ResponseCacheLayer {
@@ -137,5 +138,25 @@ impl ResponseCacheLayer {
             .iter()
             .any(|name| directives.has(name));
         (!notes.no_store).then_some(lifetime)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use http::header::AGE;
+
+    use super::*;
+
+    #[test]
+    fn the_age_of_a_response_from_another_cache_counts_once() {
+        let (now, hour) = (SystemTime::now(), Duration::from_hours(1));
+        let field = |time| httpdate::fmt_http_date(time).try_into().unwrap();
+        let fields = [(DATE, field(now - 3 * hour)), (EXPIRES, field(now + 2 * hour))];
+        let mut headers = HeaderMap::from_iter(fields);
+        for (age, left) in [(0, 2), (3, 2), (4, 1), (5, 0)] {
+            headers.insert(AGE, (age * hour).as_secs().into());
+            let lifetime = own_lifetime(&headers, &Directives::of(&headers)).unwrap();
+            assert!(lifetime.abs_diff(left * hour) < hour / 10, "{age}: {lifetime:?}");
+        }
     }
 }
