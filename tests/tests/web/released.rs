@@ -33,6 +33,9 @@ fn a_lifetime_from_the_layer_becomes_private_and_gets_its_vary() {
         );
         assert!(page.header("etag").starts_with("W/"));
 
+        let page = get(|layer| layer.headers(false), "/plain", &[]).await;
+        assert_eq!(page.header("cache-control"), "private, max-age=31536000");
+
         let page = get(|layer| layer.vary(|_| 7_u8), "/closure", &[("cookie", "a=1")]).await;
         assert_eq!(
             (&*page.summary(), page.header("cache-control")),

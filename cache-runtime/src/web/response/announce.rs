@@ -54,8 +54,14 @@ impl ResponseCacheLayer {
     ) {
         let age = age.saturating_add(stored.initial_age).as_secs();
         if !self.sets_headers {
-            // Such a layer writes no lifetime, so one in the entry is the handler's.
-            headers.extend(stored.lifetime.and_then(Lifetime::value).map(|it| (CACHE_CONTROL, it)));
+            // Such a layer writes no lifetime. One in the entry is from a layer that does, or from a
+            // handler under an earlier release, and must not reach shared caches by accident.
+            let control = stored.lifetime.and_then(|lifetime| match lifetime {
+                Lifetime::MaxAge(max_age) if !self.has_closure() => Some(self.control(max_age)),
+                Lifetime::MaxAge(_) => Some(NO_CACHE),
+                other => other.value(),
+            });
+            headers.extend(control.map(|it| (CACHE_CONTROL, it)));
             self.add_vary_if_reusable(headers);
             if headers.contains_key(AGE) || (has_lifetime(headers) && age > 0) {
                 headers.insert(AGE, age.into());
