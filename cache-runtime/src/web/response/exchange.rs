@@ -164,6 +164,10 @@ impl Exchange {
     pub(super) async fn answer<H: Handler>(&mut self, handler: &mut H) -> Answer<H::Error> {
         let outer_refresh = Context::current().refresh;
         let is_reload = self.usage == Use::Reload || outer_refresh > 0;
+        if outer_refresh > 0 {
+            // The application's `refresh` promises more than a client's reload, and takes its place.
+            self.usage = Use::Read;
+        }
         let located = Within::changed(|context| context.refresh = 0, self.find(is_reload)).await;
         let (miss, old) = match located {
             Err(bypass) => return Answer::PassThrough(bypass),
