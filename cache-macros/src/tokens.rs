@@ -1,6 +1,7 @@
 //! Work on tokens, for code that need not parse: a half-typed body, or the inside of a macro.
 
 use proc_macro2::{Delimiter, Group, Ident, Literal, Spacing, Span, TokenStream, TokenTree};
+use quote::ToTokens;
 
 /// The macros of `tracing` and `log`. What they are given does not reach a function's result.
 const LOGGING: &[&str] = &["trace", "debug", "info", "warn", "error", "event", "log", "span"];
@@ -173,5 +174,17 @@ pub(crate) fn suggestion(name: &str, known: &[String], what: &str) -> String {
         Some(nearest) => format!("did you mean `{nearest}`?"),
         None if known.is_empty() => format!("there are no {what}, so remove it"),
         None => format!("the {what} are `{}`", known.join("`, `")),
+    }
+}
+
+/// The first and the last token of what a warning points at.
+#[derive(Clone, Copy)]
+pub(crate) struct Place(pub(crate) Span, pub(crate) Span);
+
+impl Place {
+    pub(crate) fn of(tokens: impl ToTokens) -> Self {
+        let mut spans = tokens.into_token_stream().into_iter().map(|token| token.span());
+        let first = spans.next().unwrap_or_else(Span::call_site);
+        Self(first, spans.last().unwrap_or(first))
     }
 }

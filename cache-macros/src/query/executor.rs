@@ -1,10 +1,14 @@
 //! Arguments through which a body may run inside a database transaction, as far as their written
 //! types tell, and the code that asks them.
 
+use std::collections::BTreeMap;
+
 use proc_macro2::TokenStream;
+use quote::ToTokens;
 use syn::ext::IdentExt;
 use syn::{Generics, PathSegment, Type, TypeParamBound};
 
+use super::reads;
 use crate::block::Block;
 use crate::function::{Function, Input};
 use crate::options::Options;
@@ -69,12 +73,35 @@ pub(super) fn generic_executors<'a>(
     if known.is_empty() && is_written { generic.collect() } else { known }
 }
 
-/// An `Option<bool>`: whether the argument is inside a transaction, if it can be asked.
-pub(super) fn ask(Input { ident, .. }: &Input, runtime: &TokenStream) -> TokenStream {
-    code!((&&#runtime::type_of(&#ident)).cache_ask(&#ident))
+/// An `Option<bool>`: whether what is at `place` is inside a transaction, if it can be asked.
+pub(super) fn ask(place: &impl ToTokens, runtime: &TokenStream) -> TokenStream {
+    code!((&&#runtime::type_of(&#place)).cache_ask(&#place))
 }
 
-/// An `Uncommitted` for the arguments of a write.
+/// The same for `self`, and for those of its fields that the body may run a query on. A connection
+/// that can be asked is of no use behind a `&self`.
+pub(super) fn ask_receiver(function: &Function, runtime: &TokenStream) -> Vec<TokenStream> {
+    let is_exclusive = |it: &&Input| {
+        types::contents(&it.ty).mutable_borrow.is_some()
+            || last_segment(&it.ty).is_some_and(|name| name.ident == "Self")
+    };
+    let Some(Input { ident, .. }) = function.receiver.as_ref().filter(is_exclusive) else {
+        return Vec::new();
+    };
+    let mut places = BTreeMap::from([("self".to_owned(), code!(#ident))]);
+    for read in reads::find(function.body.clone(), &ident.to_string()) {
+        let (path, fields) = (read.path(), &read.fields);
+        let is_named_so =
+            path.rsplit(['.', '_']).next().is_some_and(|it| USUAL_NAMES.contains(&it));
+        if (read.is_lent || is_named_so) && !read.context.is_opaque && read.context.cfgs.is_empty()
+        {
+            places.insert(path, code!(#ident #(.#fields)*));
+        }
+    }
+    places.values().map(|place| ask(place, runtime)).collect()
+}
+
+/// An `Uncommitted` for the arguments and the receiver of a write.
 pub(crate) fn uncommitted(
     function: &Function,
     block: Option<&Block>,
@@ -84,7 +111,7 @@ pub(crate) fn uncommitted(
     let inputs: Vec<_> = function.inputs.iter().filter(|input| input.is_named).collect();
     let executors = generic_executors(&inputs, (function, block), options);
     let answers = inputs.iter().map(|&input| {
-        let (answer, name) = (ask(input, &runtime), &input.ident);
+        let (answer, name) = (ask(&input.ident, &runtime), &input.ident);
         if is_generic(input, function, block) {
             let is_pool_only = is_pool_only && executors.iter().any(|it| it.ident == *name);
             code!(.or_generic(#answer, &#name, #is_pool_only))
@@ -92,7 +119,8 @@ pub(crate) fn uncommitted(
             code!(.or(#answer))
         }
     });
-    code!(#runtime::Uncommitted::No #(#answers)*)
+    let of_receiver = ask_receiver(function, &runtime);
+    code!(#runtime::Uncommitted::No #(#answers)* #(.or(#of_receiver))*)
 }
 
 fn innermost(ty: &Type) -> &Type {

@@ -75,11 +75,11 @@ impl Query<'_> {
         code!(#(__cache_key.bypass_if(#conditions);)*)
     }
 
-    /// The same for arguments that are inside a database transaction, or may be.
+    /// The same for connections that are inside a database transaction, or may be.
     pub(super) fn bypass_transactions(&self) -> TokenStream {
         let (runtime, pools) = (self.options.runtime(), self.pool_only_inputs());
         let condition = |input: &Input| {
-            let (answer, name) = (executor::ask(input, &runtime), &input.ident);
+            let (answer, name) = (executor::ask(&input.ident, &runtime), &input.ident);
             let is_generic = executor::is_generic(input, self.function, self.block);
             let otherwise = if pools.iter().any(|it| it.ident == *name) {
                 code!(!#runtime::is_pool(&#name))
@@ -91,7 +91,9 @@ impl Query<'_> {
             };
             code!(__cache_key.bypass_if(#answer.unwrap_or(#otherwise));)
         };
-        self.unkeyed_inputs().map(condition).collect()
+        let of_receiver = executor::ask_receiver(self.function, &runtime).into_iter();
+        let of_receiver = of_receiver.map(|it| code!(__cache_key.bypass_if(#it.unwrap_or(false));));
+        self.unkeyed_inputs().map(condition).chain(of_receiver).collect()
     }
 
     pub(super) fn remote(&self) -> Option<TokenStream> {

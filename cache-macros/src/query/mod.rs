@@ -6,6 +6,7 @@ mod detach;
 pub(crate) mod executor;
 mod expand;
 pub(crate) mod hazards;
+mod reads;
 mod validate;
 
 use proc_macro2::Ident;

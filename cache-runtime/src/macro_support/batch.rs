@@ -112,7 +112,7 @@ pub fn ids<I: KeyPart<U> + Id<U>, U>(_list: &[I], _: U) -> Ids<I> {
     Ids { write: I::write_to, clone: I::copy }
 }
 
-pub fn type_of<T>(_: &T) -> Of<T> {
+pub fn type_of<T: ?Sized>(_: &T) -> Of<T> {
     of()
 }
 

@@ -59,7 +59,7 @@ pub trait CanBeAsked<T, Way> {
     }
 }
 
-pub trait CannotBeAsked<T> {
+pub trait CannotBeAsked<T: ?Sized> {
     #[inline(always)]
     fn cache_ask(&self, _: &T) -> Option<bool> {
         None
@@ -77,7 +77,7 @@ impl<T: Connection<Way>, Way> CanBeAsked<T, Way> for &Of<T> {
     }
 }
 
-impl<T> CannotBeAsked<T> for Of<T> {}
+impl<T: ?Sized> CannotBeAsked<T> for Of<T> {}
 
 /// Whether a generic executor has turned out to be a pool of sqlx. A generic function can learn that
 /// only from the type's name. Should that change, the answer is no, and the call is not cached.
@@ -93,9 +93,8 @@ pub fn is_sqlx_connection<T>(_: &T) -> bool {
 }
 
 /// What the arguments of a write say about a transaction that commits after it.
-#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Uncommitted {
-    #[default]
     No,
     Perhaps,
     Yes,

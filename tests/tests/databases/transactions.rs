@@ -192,3 +192,63 @@ async fn select_for_update_in_a_transaction_takes_its_lock_though_the_row_is_cac
     };
     Cache::new().enter(test).await;
 }
+
+#[tokio::test]
+async fn a_connection_that_self_is_or_holds_is_asked_too() {
+    use sqlx::{Connection, SqliteConnection};
+
+    struct Rows<'a>(&'a mut SqliteConnection);
+    impl Rows<'_> {
+        #[cached_query(ttl = "1h", tags = ["rows"])]
+        async fn get(&mut self) -> i64 {
+            sqlx::query_scalar(SELECT).fetch_one(&mut *self.0).await.unwrap()
+        }
+
+        #[cache_invalidate(tags = ["rows"])]
+        async fn bump(&mut self) {
+            sqlx::query(UPDATE).execute(&mut *self.0).await.unwrap();
+        }
+    }
+    struct Once<'a> {
+        conn: &'a mut SqliteConnection,
+    }
+    impl Once<'_> {
+        #[cached_query(ttl = "1h")]
+        async fn get(self) -> i64 {
+            sqlx::query_scalar(SELECT).fetch_one(self.conn).await.unwrap()
+        }
+    }
+    #[async_trait::async_trait]
+    trait Repo {
+        async fn get(&mut self) -> i64;
+    }
+    #[async_trait::async_trait]
+    impl Repo for SqliteConnection {
+        #[cached_query(ttl = "1h")]
+        async fn get(&mut self) -> i64 {
+            sqlx::query_scalar(SELECT).fetch_one(self).await.unwrap()
+        }
+    }
+    async fn all(conn: &mut SqliteConnection) -> [(i64, Option<Source>); 3] {
+        [
+            observe(Rows(conn).get()).await,
+            observe(Once { conn }.get()).await,
+            observe(Repo::get(conn)).await,
+        ]
+    }
+
+    let (cache, mut db) =
+        (Cache::new(), SqliteConnection::connect("sqlite::memory:").await.unwrap());
+    let mut events = cache.subscribe();
+    sqlx::raw_sql(SET_UP).execute(&mut db).await.unwrap();
+    let test = async {
+        let mut open = db.begin().await.unwrap();
+        Rows(&mut open).bump().await;
+        assert_eq!(all(&mut open).await, [(1, Some(Source::Bypassed)); 3]);
+        open.rollback().await.unwrap();
+        assert_eq!(all(&mut db).await, [(0, Some(Source::Miss)); 3]);
+        assert_eq!(all(&mut db).await, [(0, Some(Source::Local)); 3]);
+    };
+    cache.enter(test).await;
+    assert_faults!(events, [(_, cache_runtime::Error::OpenTransaction)]);
+}

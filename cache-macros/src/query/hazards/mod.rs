@@ -5,30 +5,17 @@
 //! a type to know, a probe picks between that field and one of the same name that is not deprecated.
 
 mod failure;
-mod reads;
 mod receiver;
 mod sql;
 mod write;
 
-use proc_macro2::{Ident, Span, TokenStream};
-use quote::{ToTokens, quote_spanned};
+use proc_macro2::{Ident, TokenStream};
+use quote::quote_spanned;
 
 use super::{Query, executor};
 use crate::function::Item;
 use crate::options::Options;
-use crate::tokens::{code, generated};
-
-/// The first and the last token of what a warning points at.
-#[derive(Clone, Copy)]
-struct Place(Span, Span);
-
-impl Place {
-    fn of(tokens: impl ToTokens) -> Self {
-        let mut spans = tokens.into_token_stream().into_iter().map(|token| token.span());
-        let first = spans.next().unwrap_or_else(Span::call_site);
-        Self(first, spans.last().unwrap_or(first))
-    }
-}
+use crate::tokens::{Place, code, generated};
 
 struct Warning {
     /// Shown as the field's name.

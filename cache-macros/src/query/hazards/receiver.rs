@@ -3,8 +3,8 @@
 use proc_macro2::TokenStream;
 use quote::ToTokens;
 
-use super::reads::{self, Context, Read};
 use super::{Place, Query, Warning};
+use crate::query::reads::{self, Context, Read};
 use crate::tokens::{code, find_captured_self, find_self};
 
 /// The last words of fields that are taken for data where their type cannot be asked.
@@ -22,11 +22,10 @@ pub(super) fn statements(query: &Query<'_>) -> TokenStream {
     let keyed: Vec<_> = keyed.map(|read| read.path()).collect();
 
     let mut reads = reads::find(function.body.clone(), &receiver.to_string());
-    reads.extend(find_captured_self(function.body.clone()).map(|format| Read {
-        fields: Vec::new(),
-        place: Place::of(format),
-        context: Context::default(),
-    }));
+    reads.extend(
+        find_captured_self(function.body.clone())
+            .map(|format| Read::new(Vec::new(), Place::of(format), Context::default())),
+    );
 
     let (runtime, mut seen, mut statements) = (options.runtime(), Vec::new(), TokenStream::new());
     for mut read in reads {
@@ -39,7 +38,7 @@ pub(super) fn statements(query: &Query<'_>) -> TokenStream {
         if read.context.is_opaque && !is_named_as_data {
             read.fields.clear();
         }
-        let (Read { fields, place, context }, path) = (&read, read.path());
+        let (Read { fields, place, context, .. }, path) = (&read, read.path());
         if seen.contains(&path) || (fields.is_empty() && !keyed.is_empty()) {
             continue;
         }

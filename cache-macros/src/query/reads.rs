@@ -6,8 +6,7 @@ use syn::parse::Parser;
 use syn::spanned::Spanned;
 use syn::{Index, Member, Pat};
 
-use super::Place;
-use crate::tokens::{is_logging, is_punct, macro_name, rename_self};
+use crate::tokens::{Place, is_logging, is_punct, macro_name, rename_self};
 
 /// Stands for the receiver, which tells it from the `self` of a nested item.
 const RECEIVER: &str = "__cache_receiver";
@@ -49,6 +48,10 @@ const EVALUATING: &[&str] = &[
 pub(super) struct Read {
     /// The fields after `self`. None if it is used whole, as by a method.
     pub(super) fields: Vec<TokenTree>,
+    /// The method that is called on them.
+    pub(super) method: Option<String>,
+    /// Whether they follow a `&mut`.
+    pub(super) is_lent: bool,
     pub(super) place: Place,
     pub(super) context: Context,
 }
@@ -62,6 +65,10 @@ pub(super) struct Context {
 }
 
 impl Read {
+    pub(super) fn new(fields: Vec<TokenTree>, place: Place, context: Context) -> Self {
+        Self { fields, method: None, is_lent: false, place, context }
+    }
+
     pub(super) fn path(&self) -> String {
         self.fields.iter().fold("self".into(), |path, field| format!("{path}.{field}"))
     }
@@ -115,19 +122,32 @@ impl Finder<'_> {
                     _ => self.scan(group.stream(), &context),
                 },
                 TokenTree::Ident(ident) if ident == self.receiver => {
-                    let fields = fields(after);
-                    let read =
-                        |fields: Vec<_>, place| Read { fields, place, context: context.clone() };
-                    if let Some(members) = destructured(before)
-                        .filter(|_| after.first().is_some_and(|it| it.to_string() == ";"))
-                    {
-                        let members = members.iter().map(ToTokens::to_token_stream);
-                        self.reads.extend(
-                            members.map(|it| read(it.clone().into_iter().collect(), Place::of(it))),
-                        );
+                    let is_whole = after.first().is_some_and(|it| it.to_string() == ";");
+                    if let Some((members, is_sure)) = destructured(before).filter(|_| is_whole) {
+                        let is_opaque = context.is_opaque || !is_sure;
+                        for member in members.iter().map(ToTokens::to_token_stream) {
+                            let (place, context) =
+                                (Place::of(&member), Context { is_opaque, ..context.clone() });
+                            self.reads.push(Read::new(
+                                member.into_iter().collect(),
+                                place,
+                                context,
+                            ));
+                        }
                     } else {
+                        let fields = fields(after);
                         let place = Place(ident.span(), fields.last().unwrap_or(token).span());
-                        self.reads.push(read(fields, place));
+                        let method = match &after[2 * fields.len()..] {
+                            [dot, TokenTree::Ident(it), ..]
+                                if is_punct(Some(dot), '.', Spacing::Alone) =>
+                            {
+                                Some(it.to_string())
+                            }
+                            _ => None,
+                        };
+                        let (read, is_lent) =
+                            (Read::new(fields, place, context.clone()), lends(before));
+                        self.reads.push(Read { method, is_lent, ..read });
                     }
                 }
                 _ => {}
@@ -166,6 +186,12 @@ fn ends_with(tokens: &[TokenTree], puncts: &str) -> bool {
     last.take(puncts.len()).eq(puncts.chars().rev())
 }
 
+/// Whether `tokens` end in `&mut`, and perhaps some `*`.
+fn lends(tokens: &[TokenTree]) -> bool {
+    let words = tokens.iter().rev().map(ToString::to_string);
+    words.skip_while(|it| it == "*").take(2).eq(["mut", "&"])
+}
+
 /// The fields at the start of `tokens`, as `a` and `0` in `.a.0.method()`.
 fn fields(mut tokens: &[TokenTree]) -> Vec<TokenTree> {
     let mut fields = Vec::new();
@@ -183,14 +209,19 @@ fn fields(mut tokens: &[TokenTree]) -> Vec<TokenTree> {
     fields
 }
 
-/// The fields that are bound, if `tokens` end in `let Self { .. } =` or `let Self(..) =`, and perhaps `&` or `*`.
-fn destructured(tokens: &[TokenTree]) -> Option<Vec<Member>> {
+/// The fields that are bound, if `tokens` end in `let Name { .. } =` or `let Name(..) =`, and perhaps `&`
+/// or `*`. And whether they are sure to be fields: a name other than `Self` may be a variant's.
+fn destructured(tokens: &[TokenTree]) -> Option<(Vec<Member>, bool)> {
     let tokens =
         &tokens[..tokens.len() - usize::from(ends_with(tokens, "*") || ends_with(tokens, "&"))];
     let [.., TokenTree::Ident(keyword), name, braces, _] = tokens else { return None };
-    if keyword != "let" || name.to_string() != "Self" || !ends_with(tokens, "=") {
+    if keyword != "let" || !ends_with(tokens, "=") {
         return None;
     }
+    Some((bound_by(name, braces)?, name.to_string() == "Self"))
+}
+
+fn bound_by(name: &TokenTree, braces: &TokenTree) -> Option<Vec<Member>> {
     let pattern = Pat::parse_single.parse2([name.clone(), braces.clone()].into_iter().collect());
     let pattern = match pattern.ok()? {
         Pat::Struct(pattern) => pattern,
