@@ -132,6 +132,41 @@ impl User {
     }
 }
 
+struct Account<'a> {
+    id: u64,
+    tenant: User,
+    next_id: &'a AtomicU64,
+}
+
+impl Account<'_> {
+    fn account_id(&self) -> u64 { self.id }
+    fn tenant_id(&self) -> u64 { self.tenant.id }
+    fn cache_key(&self) -> (u64, u64) { (self.id, self.tenant.id) }
+
+    #[cached_query(ttl = "1m", vary = (self.account_id(), self.tenant_id()))]
+    async fn getters(&self) -> u64 {
+        self.id + self.tenant.id + self.next_id.load(SeqCst)
+    }
+
+    #[cached_query(ttl = "1m", vary = self.cache_key())]
+    async fn a_method_for_all(&self) -> u64 {
+        self.id + self.tenant.id
+    }
+}
+
+enum Only {
+    Variant { pool: PgPool },
+}
+
+impl Only {
+    #[cached_query(ttl = "1m")]
+    async fn variant(&self) -> u8 {
+        use Only::Variant;
+        let Variant { pool } = self;
+        1
+    }
+}
+
 #[repr(C, packed)]
 struct Packed(u8, [Cell<u64>; 1]);
 

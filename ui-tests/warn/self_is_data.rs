@@ -76,3 +76,59 @@ impl Rates for Api {
         if self.0.url.is_empty() { 0.0 } else { self.1 }
     }
 }
+
+#[derive(serde::Serialize)]
+struct Row {
+    id: u64,
+}
+
+impl Row {
+    fn id(&self) -> u64 {
+        self.id
+    }
+
+    #[cached_query(ttl = "1m")]
+    async fn not_clone(&self) -> u64 {
+        self.id()
+    }
+}
+
+macro_rules! query_file_scalar_unchecked {
+    ($argument:expr) => {
+        $argument
+    };
+}
+
+struct Pool;
+#[derive(Clone, Copy)]
+struct UserId(u64);
+
+struct Session {
+    pool: Pool,
+    org: u64,
+    tenant_id: u64,
+    user_id: UserId,
+}
+
+impl Session {
+    fn tenant_id(&self) -> u64 {
+        self.tenant_id
+    }
+
+    #[cached_query(ttl = "1m")]
+    async fn in_a_query(&self) -> u64 {
+        query_file_scalar_unchecked!(self.org)
+    }
+
+    #[cached_query(ttl = "1m")]
+    async fn by_its_name(&self) -> u64 {
+        let Session { pool, tenant_id, .. } = self;
+        *tenant_id
+    }
+
+    #[cached_query(ttl = "1m", vary = self.tenant_id())]
+    async fn beside_a_getter(&self) -> u64 {
+        let user = self.user_id;
+        self.tenant_id + user.0
+    }
+}

@@ -11,7 +11,7 @@ use crate::tokens::{Place, is_logging, is_punct, macro_name, rename_self};
 /// Stands for the receiver, which tells it from the `self` of a nested item.
 const RECEIVER: &str = "__cache_receiver";
 
-/// Macros that are known to evaluate what they are given.
+/// Macros that are known to evaluate what they are given, as do sqlx's with `_unchecked`.
 const EVALUATING: &[&str] = &[
     "anyhow",
     "assert",
@@ -38,6 +38,7 @@ const EVALUATING: &[&str] = &[
     "query_as",
     "query_file",
     "query_file_as",
+    "query_file_scalar",
     "query_scalar",
     "try_join",
     "vec",
@@ -116,7 +117,7 @@ impl Finder<'_> {
                 }
                 TokenTree::Group(group) => match macro_name(before) {
                     Some(name) if is_logging(&name) || name == "stringify" => {}
-                    Some(name) if !EVALUATING.contains(&&*name) => {
+                    Some(name) if !EVALUATING.contains(&name.trim_end_matches("_unchecked")) => {
                         self.scan(group.stream(), &Context { is_opaque: true, ..context.clone() });
                     }
                     _ => self.scan(group.stream(), &context),

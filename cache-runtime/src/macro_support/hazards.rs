@@ -69,6 +69,15 @@ rung!(IsPointer<T: ?Sized> for &&Of<T> where [T: Pointer], cache_data -> Harmles
 rung!(IsRow<T: ?Sized> for &Of<T> where [T: Serialize + Clone + Sync], cache_data -> Hazard = Hazard);
 rung!(IsOpaque<T: ?Sized> for Of<T>, cache_data -> Harmless = Harmless);
 
+// A whole `self` need not be `Clone`, since no holder of a pool is `Serialize`.
+rung!(IsSerialized<T: ?Sized> for &Of<T> where [T: Serialize + Sync], cache_row -> Hazard = Hazard);
+rung!(IsNoRow<T: ?Sized> for Of<T>, cache_row -> Harmless = Harmless);
+
+// A field with the name of an id needs only to be `Copy`, as a newtype for sqlx may be.
+rung!(IsBorrowedId<T: ?Sized> for &&Of<T> where [T: Pointer], cache_id -> Harmless = Harmless);
+rung!(IsCopiedId<T> for &Of<T> where [T: Copy], cache_id -> Hazard = Hazard);
+rung!(IsNoId<T: ?Sized> for Of<T>, cache_id -> Harmless = Harmless);
+
 /// A `Result`, or what an alias is likely to put around one.
 pub trait Failing {}
 impl<T, E> Failing for Result<T, E> {}

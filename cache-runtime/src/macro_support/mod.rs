@@ -46,9 +46,10 @@ pub mod prelude {
     pub use super::batch::{HasCopies as _, HasNoCopies as _};
     pub use super::connections::{CanBeAsked as _, CannotBeAsked as _};
     pub use super::hazards::{
-        HoldsNoResult as _, HoldsResult as _, IsCompared as _, IsHashed as _, IsNoStatus as _,
-        IsNotData as _, IsOpaque as _, IsPointer as _, IsRow as _, IsStatus as _,
-        IsStatusAndBody as _, IsStatusAndParts as _,
+        HoldsNoResult as _, HoldsResult as _, IsBorrowedId as _, IsCompared as _, IsCopiedId as _,
+        IsHashed as _, IsNoId as _, IsNoRow as _, IsNoStatus as _, IsNotData as _, IsOpaque as _,
+        IsPointer as _, IsRow as _, IsSerialized as _, IsStatus as _, IsStatusAndBody as _,
+        IsStatusAndParts as _,
     };
     pub use super::probes::{
         CanFail as _, CannotFail as _, DigestsArc as _, DigestsArcs as _, DigestsDebug as _,

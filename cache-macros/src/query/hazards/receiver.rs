@@ -19,7 +19,7 @@ pub(super) fn statements(query: &Query<'_>) -> TokenStream {
         return code!();
     }
     let keyed = query.key_expressions().flat_map(|it| reads::find(it.to_token_stream(), "self"));
-    let keyed: Vec<_> = keyed.map(|read| read.path()).collect();
+    let keyed: Vec<_> = keyed.collect();
 
     let mut reads = reads::find(function.body.clone(), &receiver.to_string());
     reads.extend(
@@ -30,11 +30,10 @@ pub(super) fn statements(query: &Query<'_>) -> TokenStream {
     let (runtime, mut seen, mut statements) = (options.runtime(), Vec::new(), TokenStream::new());
     for mut read in reads {
         let path = read.path();
-        if keyed.iter().any(|keyed| is_within(&path, keyed) || is_within(keyed, &path)) {
+        if keyed.iter().any(|keyed| covers(keyed, &path)) {
             continue;
         }
-        let is_named_as_data =
-            path.rsplit(['.', '_']).next().is_some_and(|it| DATA_WORDS.contains(&it));
+        let is_named_as_data = names_data(&path);
         if read.context.is_opaque && !is_named_as_data {
             read.fields.clear();
         }
@@ -42,24 +41,45 @@ pub(super) fn statements(query: &Query<'_>) -> TokenStream {
         if seen.contains(&path) || (fields.is_empty() && !keyed.is_empty()) {
             continue;
         }
-        let subject = if fields.is_empty() {
-            Some(code!(#runtime::of::<Self>()))
+        let probe = if fields.is_empty() {
+            let subject = code!(#runtime::of::<Self>());
+            Some(code!((&&&&&&#subject).cache_data().or((&&#subject).cache_row())))
         } else {
             // A raw pointer, since a field of a packed struct cannot be borrowed.
-            (!context.is_opaque)
-                .then(|| code!(#runtime::of_place(&raw const #receiver #(.#fields)*)))
+            let subject = code!(#runtime::of_place(&raw const #receiver #(.#fields)*));
+            let or_id = is_named_as_data.then(|| code!(.or((&&&#subject).cache_id())));
+            (!context.is_opaque).then(|| code!((&&&&&&#subject).cache_data() #or_id))
         };
         let warning = Warning {
             name: "self_not_in_key",
             place: *place,
             message: message(&path, !options.vary.is_empty()),
-            probe: subject.map(|subject| code!((&&&&&&#subject).cache_data())),
+            probe,
         };
         let (cfgs, statement) = (&context.cfgs, warning.statement(&runtime));
         statements.extend(code!(#(# #cfgs)* #statement));
         seen.extend(cfgs.is_empty().then_some(path));
     }
     statements
+}
+
+fn names_data(name: &str) -> bool {
+    name.rsplit(['.', '_']).next().is_some_and(|word| DATA_WORDS.contains(&word))
+}
+
+/// Whether a part of the key stands for `path`. A method may stand for anything, but the getter
+/// `tenant_id()` does not for the field `user_id`.
+fn covers(keyed: &Read, path: &str) -> bool {
+    let own = keyed.path();
+    let is_other_data = |getter: &str| {
+        let field = path.strip_prefix("self.").unwrap_or_default().replace('.', "_");
+        names_data(getter)
+            && names_data(path)
+            && !(field.ends_with(getter) || getter.ends_with(&field))
+    };
+    let is_getter_of_other =
+        keyed.fields.is_empty() && keyed.method.as_deref().is_some_and(is_other_data);
+    (is_within(path, &own) || is_within(&own, path)) && !is_getter_of_other
 }
 
 fn is_within(path: &str, other: &str) -> bool {
