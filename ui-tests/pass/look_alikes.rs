@@ -243,6 +243,11 @@ async fn outside() -> Result<(StatusCode, u8), StatusCode> { Err(StatusCode::GON
 #[cached_query(ttl = "1m")]
 async fn outside_under_an_alias() -> Lookup { Err(StatusCode::GONE) }
 
+type AppResult<T> = Result<T, StatusCode>;
+
+#[cached_query(ttl = "1m")]
+async fn a_true_result() -> AppResult<Option<u8>> { Err(StatusCode::GONE) }
+
 #[cached_query(ttl = "1m", skip(tx))]
 async fn json(tx: &mut std::sync::mpsc::Sender<u8>) -> serde_json::Value { 1.into() }
 

@@ -88,6 +88,10 @@ impl<T: Failing> Failing for Arc<T> {}
 rung!(HoldsResult<T: ?Sized> for &Of<T> where [T: Failing], cache_failure -> Hazard = Hazard);
 rung!(HoldsNoResult<T: ?Sized> for Of<T>, cache_failure -> Harmless = Harmless);
 
+// The same for a return type, where a `Result` itself is no hazard.
+rung!(WrapsResult<T> for &Of<Option<T>> where [T: Failing], cache_inner_failure -> Hazard = Hazard);
+rung!(WrapsNoResult<T: ?Sized> for Of<T>, cache_inner_failure -> Harmless = Harmless);
+
 /// The `StatusCode` of any version of `http`, known by three of its traits.
 pub trait Status {}
 impl<T: PartialEq<u16> + Into<u16> + TryFrom<&'static [u8]>> Status for T {}
@@ -96,4 +100,10 @@ impl<T: PartialEq<u16> + Into<u16> + TryFrom<&'static [u8]>> Status for T {}
 rung!(IsStatus<T> for &&Of<T> where [T: Status], cache_status -> Hazard = Hazard);
 rung!(IsStatusAndBody<S, B> for &Of<(S, B)> where [S: Status], cache_status -> Hazard = Hazard);
 rung!(IsStatusAndParts<S, H, B> for &Of<(S, H, B)> where [S: Status], cache_status -> Hazard = Hazard);
+#[cfg(feature = "http")]
+impl<B> IsStatusAndBody<http::StatusCode, B> for &Of<http::Response<B>> {
+    fn cache_status(&self) -> Hazard {
+        Hazard
+    }
+}
 rung!(IsNoStatus<T: ?Sized> for Of<T>, cache_status -> Harmless = Harmless);

@@ -49,7 +49,7 @@ pub mod prelude {
         HoldsNoResult as _, HoldsResult as _, IsBorrowedId as _, IsCompared as _, IsCopiedId as _,
         IsHashed as _, IsNoId as _, IsNoRow as _, IsNoStatus as _, IsNotData as _, IsOpaque as _,
         IsPointer as _, IsRow as _, IsSerialized as _, IsStatus as _, IsStatusAndBody as _,
-        IsStatusAndParts as _,
+        IsStatusAndParts as _, WrapsNoResult as _, WrapsResult as _,
     };
     pub use super::probes::{
         CanFail as _, CannotFail as _, DigestsArc as _, DigestsArcs as _, DigestsDebug as _,

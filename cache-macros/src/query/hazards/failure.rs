@@ -23,7 +23,7 @@ pub(super) fn warnings(query: &Query<'_>) -> Vec<Warning> {
     let (runtime, value) = (options.runtime(), types::value_of(output));
     // With a `Result` on the outside, failures have a way of their own, and a status is a success.
     let status_counts = types::named_result(output).is_none();
-    let warning = |part: &Type| {
+    let of_part = |part: &Type| {
         let is_named = |name: &str| last_segment(part).is_some_and(|it| it.ident == name);
         let mut probe = Some(if std::ptr::eq(part, output) {
             // An alias, which may stand for the `Result` on the outside.
@@ -31,21 +31,38 @@ pub(super) fn warnings(query: &Query<'_>) -> Vec<Warning> {
         } else {
             code!((&&#runtime::of::<#part>()).cache_failure())
         });
-        if status_counts && is_named("Response") && types::contents(part).names("http") {
+        if status_counts && is_named("Response") && is_of_http(part) {
             probe = None;
         } else if status_counts {
             let or_status =
                 |it: TokenStream| code!(#it.or((&&&#runtime::of::<#part>()).cache_status()));
             probe = probe.filter(|_| !is_named("StatusCode")).map(or_status);
         }
-        let message = "this can hold a failure, which would be cached like any other value: only an `Err` on the outside is not\n\
-             help: return a `Result` on the outside, or keep only successes with `cache_if = |value| ..`\n\
-             help: or add `allow(stored_failure)` if it is meant to be cached";
-        Warning { name: "stored_failure", place: Place::of(part), message: message.into(), probe }
+        warning(part, probe)
     };
     let mut parts = Vec::new();
     collect_parts(value, &mut parts);
-    parts.into_iter().map(warning).collect()
+    // An alias may be named as a `Result` is, and stand for something else.
+    let is_alias = types::named_result(output).is_some_and(|it| it.ident != "Result");
+    let of_alias = (is_alias && !types::contents(output).has_impl_trait).then(|| {
+        let subject = code!(#runtime::of::<#output>());
+        warning(
+            output,
+            Some(code!((&&#subject).cache_inner_failure().or((&&&#subject).cache_status()))),
+        )
+    });
+    parts.into_iter().map(of_part).chain(of_alias).collect()
+}
+
+fn warning(culprit: &Type, probe: Option<TokenStream>) -> Warning {
+    let message = "this can hold a failure, which would be cached like any other value: only an `Err` on the outside is not\n\
+         help: return a `Result` on the outside, or keep only successes with `cache_if = |value| ..`\n\
+         help: or add `allow(stored_failure)` if it is meant to be cached";
+    Warning { name: "stored_failure", place: Place::of(culprit), message: message.into(), probe }
+}
+
+fn is_of_http(ty: &Type) -> bool {
+    matches!(types::bare(ty), Type::Path(it) if it.path.segments.iter().any(|it| it.ident == "http"))
 }
 
 /// The types inside the tuples and containers that `ty` is written as.
