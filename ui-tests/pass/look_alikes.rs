@@ -19,6 +19,10 @@ struct PgPool;
 struct Client;
 
 impl PgPool {
+    async fn exec(&self, _sql: &str) -> u8 {
+        1
+    }
+
     async fn fetch(&self, _sql: &str) -> Result<Option<u8>, String> {
         Ok(None)
     }
@@ -94,6 +98,8 @@ impl<D> Handles<'_, D> {
     async fn claim_by_id(&self) -> u8 { 1 }
     async fn record_count(&self) -> u8 { 1 }
     async fn lock_status(&self) -> u8 { 1 }
+    async fn find_by_sku_and_store(&self) -> u8 { 1 }
+    async fn prepared(&self) -> u8 { self.pool.exec("SELECT 1").await }
     async fn markets(&self) -> u8 { 1 }
     async fn get_or_default(&self) -> u8 { 1 }
 

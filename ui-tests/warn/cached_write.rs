@@ -71,4 +71,8 @@ impl Jobs {
     async fn find_or_create(&self) -> u64 {
         1
     }
+
+    async fn mark_job_status(&self) -> u64 {
+        1
+    }
 }

@@ -90,6 +90,8 @@ const ALSO_NOUNS: &[&str] = &[
     "ban", "claim", "favorite", "follow", "grant", "invite", "lock", "mark", "patch", "record",
     "store", "transfer",
 ];
+/// Those of [`ALSO_NOUNS`] that are verbs where they stand alone.
+const MOSTLY_VERBS: &[&str] = &["claim", "follow", "favorite", "lock", "mark"];
 /// Verbs that a read calls too, on its clients and locks.
 const OF_PLUMBING: &[&str] = &["accept", "ensure", "lock", "send", "set", "subscribe", "write"];
 /// Words that may come before a write's verb.
@@ -156,14 +158,20 @@ fn verb_in(name: &str, is_verb: impl Fn(&str) -> bool) -> Option<String> {
         .collect();
     let is_noun = match words[..] {
         [first, ..] if !ALSO_NOUNS.contains(&first) => false,
-        [only] => !["claim", "follow", "favorite", "lock", "mark"].contains(&only),
+        [only] => !MOSTLY_VERBS.contains(&only),
+        ["mark", second, ..] => AFTER_A_NOUN.contains(&second),
         [_, second, ..] => {
             [Some(&second), words.last()].into_iter().flatten().any(|it| AFTER_A_NOUN.contains(it))
         }
         [] => true,
     };
     let first = words.first().filter(|first| is_verb(first) && !is_noun);
-    let joined = words.windows(2).find(|pair| ["or", "and"].contains(&pair[0]) && is_verb(pair[1]));
+    // In `find_by_sku_and_store`, the last word is a column.
+    let is_column =
+        |word| words.contains(&"by") && ALSO_NOUNS.contains(&word) && !MOSTLY_VERBS.contains(&word);
+    let joined = words
+        .windows(2)
+        .find(|pair| ["or", "and"].contains(&pair[0]) && is_verb(pair[1]) && !is_column(pair[1]));
     first.map(ToString::to_string).or(joined.map(|pair| pair.join("_")))
 }
 
@@ -190,9 +198,12 @@ fn writing_call(before: &[TokenTree], arguments: &Group, after: &[TokenTree]) ->
     let name = name.to_string();
     let is_awaited = matches!(after, [dot, TokenTree::Ident(it), ..] if is_punct(Some(dot), '.', Spacing::Alone) && it == "await");
     let is_of_diesel = matches!(earlier, [.., TokenTree::Ident(it), _, _] if it == "diesel");
+    // sea-orm's `exec` takes a connection and writes. That of `mysql_async` takes any SQL.
+    let first = arguments.stream().into_iter().next();
+    let is_given_connection = first.is_some_and(|it| !matches!(it, TokenTree::Literal(_)));
     // `map.insert(..)` is no sign, but `repo.insert(..).await` is.
     let is_write = CALLS.contains(&&*name)
-        || (name == "exec" && !arguments.stream().is_empty() && is_awaited)
+        || (name == "exec" && is_awaited && is_given_connection)
         || ((is_awaited || is_of_diesel)
             && verb_in(&name, |word| is_verb(word) && !OF_PLUMBING.contains(&word)).is_some());
     (is_write && arguments.delimiter() == Delimiter::Parenthesis)
