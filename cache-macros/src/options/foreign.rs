@@ -39,6 +39,7 @@ pub(super) fn equivalent(option: &str) -> Option<&'static str> {
             "the option `remote` uses the store of the cache, which is set with `Cache::builder().store(..)`"
         }
         "cache_prefix_block" => r#"the head of remote keys is `prefix`, as in `prefix = "users"`"#,
+        "with_cached_flag" => "a caller learns of a hit with `cache_runtime::observe(..)`",
         "in_impl" => "remove it, since the attribute works on methods as it is",
         _ => return None,
     })

@@ -21,4 +21,7 @@ async fn find_5() {}
 #[cached_query(result_fallback = true)]
 async fn find_6() {}
 
+#[cached_query(with_cached_flag = true)]
+async fn find_7() {}
+
 fn main() {}
