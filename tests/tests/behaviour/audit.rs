@@ -2,6 +2,8 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 
 use behaviour_tests::{
     Db, Down, MapStore, assert_faults, drain, paused_with, secs, wait, warnings,
@@ -42,11 +44,12 @@ fn a_mismatch_is_reported_and_changes_nothing() {
                 ((3, 2), 3, 4, 1)
             );
             let events = drain(&mut events);
-            let [Event::Mismatch { function, age, .. }, Event::Mismatch { .. }] = &events[..]
+            let [Event::Mismatch { function, key, age, .. }, Event::Mismatch { .. }] = &events[..]
             else {
                 panic!("{events:?}");
             };
             assert_eq!((&**function, *age), ("row", secs(3)));
+            assert_eq!(cache.invalidate_where(|entry| entry.key() == *key).await.unwrap(), 1);
         });
     });
     let [warning] = &logged[..] else { panic!("{logged:?}") };
@@ -270,6 +273,22 @@ fn values_compare_by_partial_eq_or_serde_or_debug() {
     struct BySerde(HashMap<u64, u64>);
     #[derive(Clone, Debug)]
     struct ByDebug(#[expect(dead_code)] HashMap<u64, u64>);
+    // Of two means, only the later one would find these to differ each time.
+    static NOISE: AtomicU64 = AtomicU64::new(0);
+    #[derive(Clone, serde::Serialize)]
+    struct EqFirst(u64, u64);
+    impl PartialEq for EqFirst {
+        fn eq(&self, other: &Self) -> bool {
+            self.0 == other.0
+        }
+    }
+    #[derive(Clone, Debug, serde::Serialize)]
+    struct SerdeFirst(
+        u64,
+        #[serde(skip)]
+        #[expect(dead_code)]
+        u64,
+    );
     fn map(version: u64) -> HashMap<u64, u64> {
         (0..40).map(|n| (n, n + version)).collect()
     }
@@ -289,6 +308,8 @@ fn values_compare_by_partial_eq_or_serde_or_debug() {
             });
         }};
     }
+    check!(EqFirst, |version| EqFirst(version, NOISE.fetch_add(1, SeqCst)));
+    check!(SerdeFirst, |version| SerdeFirst(version, NOISE.fetch_add(1, SeqCst)));
     check!(ByEq, ByEq);
     check!(BySerde, |version| BySerde(map(version)));
     check!(Vec<Arc<BySerde>>, |version| vec![Arc::new(BySerde(map(version)))]);

@@ -292,6 +292,31 @@ fn the_fallback_answers_if_it_covers_every_missing_id() {
 }
 
 #[test]
+fn ids_that_are_built_from_a_nested_fallback_last_a_second() {
+    #[cached_query(ttl = "10s", fallback = "1m", skip(db))]
+    async fn version(db: &Db) -> Result<u64, Down> {
+        db.try_read().await
+    }
+    #[cached_query(ttl = "1h", batch(id in ids, by = |row| row.0), skip(db))]
+    async fn stamped(db: &Db, ids: &[u64]) -> Vec<Row> {
+        let version = version(db).await.unwrap();
+        ids.iter().map(|&id| (id, version)).collect()
+    }
+    paused(async |_| {
+        let db = Db::new();
+        version(&db).await.unwrap();
+        wait(20.0).await;
+        db.write();
+        db.set_down(true);
+        stamped(&db, &[1, 2]).await;
+        db.set_down(false);
+        assert_eq!(stamped(&db, &[1, 2]).await, [(1, 0), (2, 0)]);
+        wait(1.1).await;
+        assert_eq!(stamped(&db, &[1, 2]).await, [(1, 1), (2, 1)]);
+    });
+}
+
+#[test]
 fn a_run_takes_one_permit_and_each_id_one_entry_and_its_share_of_the_time() {
     #[cached_query(ttl = "1m", concurrency = 1, max_entries = 4, name = "limited", batch(id in ids), skip(table))]
     async fn limited(table: &Table, ids: &[u64]) -> Found {

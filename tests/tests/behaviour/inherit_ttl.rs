@@ -1,6 +1,6 @@
 //! `inherit_ttl`: a value ends with the first of the cached values that it was built from.
 
-use behaviour_tests::{Db, paused, secs, wait};
+use behaviour_tests::{Db, MapStore, paused, paused_with, secs, wait};
 use cache_runtime::{Policy, cache_proxy, cached_query, peek, scope};
 
 #[cached_query(ttl = "10s", swr = "1m", skip(db))]
@@ -34,6 +34,27 @@ fn a_value_ends_with_a_nested_load_or_hit() {
             assert_lasts(10.0 - age, || page(&db)).await;
         });
     }
+}
+
+#[test]
+fn a_value_ends_with_a_hit_in_the_remote_store() {
+    #[cached_query(ttl = "10s", remote(local_ttl = "0s"), skip(db))]
+    async fn shared(db: &Db) -> u64 {
+        db.read().await
+    }
+    #[cached_query(ttl = "1h", inherit_ttl, skip(db))]
+    async fn over_shared(db: &Db) -> u64 {
+        shared(db).await
+    }
+    let store = MapStore::default();
+    paused_with(store.builder(), async |cache| {
+        let db = Db::new();
+        store.cache().enter(shared(&db)).await;
+        wait(6.0).await;
+        over_shared(&db).await;
+        assert_eq!(cache.stats().total.remote, 1);
+        assert_lasts(4.0, || over_shared(&db)).await;
+    });
 }
 
 #[test]

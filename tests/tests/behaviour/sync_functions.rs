@@ -1,5 +1,6 @@
 //! The option `sync`: a plain `fn` as a read or a write.
 
+use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::mpsc::{Receiver, Sender, channel};
@@ -41,6 +42,36 @@ impl Counter {
     fn reads(&self) -> u64 {
         self.reads.load(SeqCst)
     }
+}
+
+#[test]
+fn a_sync_method_inherits_a_blocks_fallback_and_none_of_its_background_work() {
+    #[derive(Clone)]
+    struct Flaky(Arc<AtomicU64>);
+    #[cache_proxy(
+        ttl = "10s",
+        fallback = "1m",
+        fallback_first,
+        soft_timeout = "1ms",
+        bg_update,
+        detach
+    )]
+    impl Flaky {
+        #[cached_query(sync)]
+        fn run(&self) -> Result<u64, ()> {
+            Some(self.0.fetch_add(1, SeqCst)).filter(|&run| run != 1).ok_or(())
+        }
+
+        async fn runs(&self) -> Result<u64, ()> {
+            Ok(self.0.load(SeqCst))
+        }
+    }
+    paused(async |_| {
+        let flaky = Flaky(Arc::default());
+        assert_eq!(flaky.run(), Ok(0));
+        wait(11.0).await;
+        assert_eq!((flaky.runs().await, flaky.run(), flaky.run()), (Ok(1), Ok(0), Ok(2)));
+    });
 }
 
 #[test]
