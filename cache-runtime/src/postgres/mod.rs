@@ -22,6 +22,9 @@ use crate::CacheBuilder;
 use crate::base::error::Error;
 use crate::remote::{self, StoreSettings};
 
+/// A broadcast has no timeout to set, and a database may take seconds to let it in.
+const LOGIN_TIME: Duration = Duration::from_secs(10);
+
 /// Carries invalidations through a PostgreSQL server, on two connections of its own.
 ///
 /// ```
@@ -89,7 +92,7 @@ impl CacheBuilder {
     /// A cache cannot have a [`store`](Self::store) too. The broadcast is then left out, which is
     /// reported and fails [`check`](crate::Cache::check).
     pub fn broadcast(mut self, broadcast: PgBroadcast) -> Self {
-        self.broadcast = Some(remote::tier(Channel::new(broadcast), false));
+        self.broadcast = Some(remote::tier(Channel::new(broadcast), false, LOGIN_TIME));
         self
     }
 }

@@ -42,17 +42,16 @@ impl CacheBuilder {
     /// The store for functions marked `remote`. If it has broadcast, as Redis does, invalidations
     /// also reach the memory of other processes, for all functions.
     pub fn store(mut self, store: impl Store) -> Self {
-        self.tier = Some(tier(store, true));
+        self.tier = Some(tier(store, true, Duration::ZERO));
         self
     }
 }
 
-/// Without `has_store`, only the messages of `store` are used.
-pub(crate) fn tier(store: impl Store, has_store: bool) -> MakeTier {
+/// Without `has_store`, only the messages of `store` are used. An attempt to subscribe gets at least
+/// `login_time`, whatever the store's timeout.
+pub(crate) fn tier(store: impl Store, has_store: bool, login_time: Duration) -> MakeTier {
     Box::new(move |services| {
         let client = Arc::new(Client::new(store, services));
-        // A broadcast has no timeout to set, and a database may take seconds to let it in.
-        let login_time = Duration::from_secs(if has_store { 0 } else { 10 });
         let link = Arc::new(Link::new(Arc::clone(&client), login_time));
         Arc::new(Remote { client, link, has_store })
     })

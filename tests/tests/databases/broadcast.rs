@@ -241,6 +241,13 @@ async fn a_pooler_in_transaction_mode_is_noticed_and_one_in_session_mode_works()
 
 #[tokio::test]
 #[ignore = "needs PostgreSQL; `tests/run` installs it"]
+async fn a_server_that_takes_seconds_for_each_login_is_heard() {
+    let server = Postgres::start_with(&[], "post_auth_delay = 3");
+    listening(&server.url()).await.check().await.unwrap();
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL; `tests/run` installs it"]
 async fn tls_is_verified() {
     let certified = rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap();
     let (certificate, key) = (certified.cert.pem(), certified.signing_key.serialize_pem());
