@@ -11,12 +11,12 @@ use crate::entry::Entry;
 use crate::entry::function::Function;
 use crate::memory::{Displaced, Member, Quota};
 
-/// A quota lives as long as its entries and calls. It goes by the number of the function's name, by
-/// the closure if it is a memoized one, and by its size.
+/// A quota lives as long as its entries and calls. It goes by the function's name and site, by the
+/// closure if it is a memoized one, and by its size.
 #[derive(Default)]
 pub(super) struct Quotas(Mutex<HashMap<QuotaKey, Weak<Quota<Entry>>>>);
 
-type QuotaKey = (usize, u64, usize);
+type QuotaKey = (usize, usize, u64, usize);
 
 impl Engine {
     pub(crate) fn quota(
@@ -25,7 +25,8 @@ impl Engine {
         closure: u64,
         limit: usize,
     ) -> Arc<Quota<Entry>> {
-        let (mut quotas, key) = (self.quotas.0.lock(), (function.stats.number, closure, limit));
+        let key = (function.stats.number, function.site, closure, limit);
+        let mut quotas = self.quotas.0.lock();
         quotas.get(&key).and_then(Weak::upgrade).unwrap_or_else(|| {
             if quotas.len() == quotas.capacity() {
                 quotas.retain(|_, quota| quota.strong_count() > 0);

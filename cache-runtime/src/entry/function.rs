@@ -78,6 +78,8 @@ pub(crate) struct Windows {
 /// One function with one choice of type parameters, in one cache.
 pub(crate) struct Function {
     pub(crate) kind: TypeId,
+    /// The address of its [`Site`], or zero. Two functions may have one name, but not one of these.
+    pub(crate) site: usize,
     pub(crate) prefix: Option<TagVersion>,
     /// The cache's, which also tells caches apart.
     pub(crate) epochs: Arc<Epochs>,
@@ -189,6 +191,7 @@ impl Functions {
     ) -> Arc<Function> {
         let function = |name: &str, identity: Box<str>, limit_owner| Function {
             kind,
+            site: 0,
             prefix: None,
             epochs: Arc::clone(&self.epochs),
             stats: self.recorder.stats(name),
@@ -214,6 +217,7 @@ impl Functions {
                     .name
                     .is_none_or(|it| *known.pinned_names.entry(it).or_insert(address) == address);
                 let function = Arc::new(Function {
+                    site: address,
                     prefix: site
                         .prefix
                         .map(|prefix| self.epochs.version(Tag::new(TagKind::Prefix, prefix))),

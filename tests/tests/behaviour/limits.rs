@@ -131,3 +131,26 @@ fn a_queue_that_moves_is_waited_for_beyond_max_wait() {
         assert_eq!((took, db.most_at_once()), (20, 1));
     });
 }
+
+#[test]
+fn methods_that_differ_only_in_a_type_argument_each_have_their_own_limit() {
+    struct Repo<T>(T);
+    #[cache_runtime::cache_proxy(ttl = "1m", max_entries = 3)]
+    impl Repo<u8> {
+        async fn get(id: u8) -> u8 {
+            id
+        }
+    }
+    #[cache_runtime::cache_proxy(ttl = "1m", max_entries = 3)]
+    impl Repo<u16> {
+        async fn get(id: u8) -> u8 {
+            id
+        }
+    }
+    paused(async |cache| {
+        for id in 0..10 {
+            assert_eq!((Repo::<u8>::get(id).await, Repo::<u16>::get(id).await), (id, id));
+        }
+        assert_eq!(cache.len(), 6);
+    });
+}
