@@ -52,10 +52,12 @@ impl Waiter {
             return Joined::Lead(Loading::alone(call, key, Purpose::Call));
         }
         let mut is_patient = self.given_up_on.is_none();
+        // A thread is blocked for one `max_wait`, and not for another behind each new leader.
+        let never_waits = self.never_waits || (call.rules.sync && !is_patient);
         let will_do = |leader: &Arc<Load>| {
             let is_stuck = leader.driver.is_stuck();
             is_patient &= !is_stuck;
-            !(is_stuck || self.never_waits || self.has_given_up_on(leader))
+            !(is_stuck || never_waits || self.has_given_up_on(leader))
         };
         let mut joined = Loading::join(call, key, Purpose::Call, will_do);
         if let Joined::Lead(loading) = &mut joined {

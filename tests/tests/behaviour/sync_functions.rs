@@ -145,6 +145,30 @@ fn a_waiter_runs_the_body_itself_after_max_wait_even_on_a_runtimes_thread() {
 }
 
 #[test]
+fn a_waiter_does_not_wait_again_for_a_leader_that_has_taken_over() {
+    use std::time::Duration;
+    let (cache, (began, has_begun)) = (Cache::new(), channel());
+    let (cache, began) = (&cache, &began);
+    thread::scope(|threads| {
+        let call = |limit| {
+            let (end, ended) = channel();
+            (end, threads.spawn(move || gated(cache, limit, began, &ended)))
+        };
+        let first = call(Duration::ZERO);
+        has_begun.recv().unwrap();
+        // In turn, the last of them would begin after 100 s.
+        let waiters = [(); 100].map(|()| call(Duration::from_secs(1)));
+        let start = std::time::Instant::now();
+        let left = || Duration::from_secs(30).saturating_sub(start.elapsed());
+        let leaders = (0..100).filter(|_| has_begun.recv_timeout(left()).is_ok()).count();
+        for (end, _) in waiters.iter().chain([&first]) {
+            let _may_have_ended = end.send(1);
+        }
+        assert_eq!(leaders, 100);
+    });
+}
+
+#[test]
 fn a_write_on_a_thread_without_a_runtime_reaches_the_store() {
     paused(async |_| {
         let store = MapStore::default();
