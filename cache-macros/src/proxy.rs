@@ -112,12 +112,14 @@ impl Impl {
                 && types::contents(output).borrow.is_none()
                 && !types::contents(output).has_impl_trait
         };
+        let others =
+            self.methods().filter(|it| it.returns_impl_future() || sync_option(it).is_some());
         let outputs = self
             .methods()
+            .filter(|it| it.is_async())
+            .chain(others)
             .filter(|it| {
-                it.is_async()
-                    && it.sig.generics.type_params().next().is_none()
-                    && cfgs(it).next().is_none()
+                it.sig.generics.type_params().next().is_none() && cfgs(it).next().is_none()
             })
             .map(Item::output);
         Block {

@@ -75,6 +75,29 @@ fn a_sync_method_inherits_a_blocks_fallback_and_none_of_its_background_work() {
 }
 
 #[test]
+fn a_blocks_fallback_if_takes_its_error_from_a_sync_method() {
+    use std::io::{ErrorKind, Result};
+    struct Files;
+    #[cache_proxy(ttl = "1s", fallback, fallback_if = |error| error.kind() == ErrorKind::TimedOut)]
+    impl Files {
+        #[cached_query(sync, key = ())]
+        fn read(failure: Option<ErrorKind>) -> Result<u8> {
+            failure.map_or(Ok(1), |kind| Err(kind.into()))
+        }
+
+        async fn count() -> u8 {
+            1
+        }
+    }
+    paused(async |_| {
+        assert_eq!(Files::read(None).unwrap(), Files::count().await);
+        wait(2.0).await;
+        let kinds = [ErrorKind::TimedOut, ErrorKind::NotFound];
+        assert_eq!(kinds.map(|kind| Files::read(Some(kind)).ok()), [Some(1), None]);
+    });
+}
+
+#[test]
 fn reads_and_writes_need_no_runtime() {
     let counter = Counter::default();
     assert_eq!((counter.get(1), counter.get(1), counter.reads()), (Ok(1), Ok(1), 1));
