@@ -8,7 +8,7 @@ use syn::ext::IdentExt;
 use syn::spanned::Spanned;
 use syn::{Error, Expr, Result, Type};
 
-use super::{Query, background, hazards};
+use super::{Query, background, detach, hazards};
 use crate::emit::{self, Handover};
 use crate::function::{Function, Input, Passing};
 use crate::options::{Batch, bare, string};
@@ -219,7 +219,7 @@ fn row_and_id(by: &Expr) -> (TokenStream, TokenStream) {
     (closure.inputs.to_token_stream(), id.to_token_stream())
 }
 
-/// A use of the variable `name`, as opposed to a field with that name.
+/// A use of the variable `name`, as opposed to a field or a closure's parameter with that name.
 fn variable(expr: &Expr, name: &Ident) -> Option<Ident> {
     struct Uses<'a>(&'a Ident, Option<Ident>);
     impl syn::visit::Visit<'_> for Uses<'_> {
@@ -227,8 +227,17 @@ fn variable(expr: &Expr, name: &Ident) -> Option<Ident> {
             self.1 = self.1.take().or(path.path.get_ident().filter(|it| *it == self.0).cloned());
         }
 
+        fn visit_expr_closure(&mut self, closure: &syn::ExprClosure) {
+            if find_ident(closure.inputs.to_token_stream(), &self.0.to_string()).is_none() {
+                self.visit_expr(&closure.body);
+            }
+        }
+
         fn visit_macro(&mut self, call: &syn::Macro) {
-            self.1 = self.1.take().or(find_ident(call.tokens.clone(), &self.0.to_string()));
+            let name = self.0.to_string();
+            if detach::names(call.tokens.clone(), &name) {
+                self.1 = self.1.take().or(find_ident(call.tokens.clone(), &name));
+            }
         }
     }
     let mut uses = Uses(name, None);

@@ -99,7 +99,7 @@ fn is_plain(expr: &Expr) -> bool {
 }
 
 /// Whether `tokens` use the variable `name`, in a format string too.
-fn names(tokens: TokenStream, name: &str) -> bool {
+pub(super) fn names(tokens: TokenStream, name: &str) -> bool {
     let mut is_member = false;
     tokens.into_iter().any(|token| {
         let is_dot = matches!(&token, TokenTree::Punct(it) if it.as_char() == '.');

@@ -159,3 +159,26 @@ fn max_without_wait_is_reported_by_the_function_api() {
         behaviour_tests::assert_faults!(events, [(_, cache_runtime::Error::Config(_))]);
     });
 }
+
+#[test]
+fn vary_may_have_a_field_or_a_closures_parameter_with_the_name_of_the_id() {
+    tokio::task_local!(static TENANT: u64);
+    struct Org {
+        id: u64,
+    }
+    impl Org {
+        #[cached_query(
+            ttl = "1m",
+            batch(id in ids, by = |row| row.0),
+            vary = (TENANT.with(|id| *id), format!("org {}", self.id))
+        )]
+        async fn rows(&self, ids: &[u64]) -> Vec<(u64, u64)> {
+            ids.iter().map(|&id| (id, self.id + TENANT.get())).collect()
+        }
+    }
+    paused(async |_| {
+        for (id, tenant) in [(1, 10), (2, 10), (1, 20)] {
+            assert_eq!(TENANT.scope(tenant, Org { id }.rows(&[7])).await, [(7, id + tenant)]);
+        }
+    });
+}
