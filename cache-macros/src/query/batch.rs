@@ -188,8 +188,9 @@ impl Query<'_> {
             None => quote_spanned!(at_value=> #runtime::by_key(#ids, __cache_returns)),
             Some(by) => {
                 let (row, id) = row_and_id(by);
-                let position = quote_spanned!(generated(id.span())=> #runtime::position(__cache_ids, __cache_positions, &(#id)));
-                quote_spanned!(at_value=> #runtime::by_row(#ids, __cache_returns, |#row, __cache_positions, __cache_ids| #position))
+                let id =
+                    quote_spanned!(generated(id.span())=> #runtime::row_id(__cache_ids, &(#id)));
+                quote_spanned!(at_value=> #runtime::by_row(#ids, __cache_returns, |#row, __cache_ids| #id))
             }
         };
         if let Some((name, wait)) = &batch.wait {

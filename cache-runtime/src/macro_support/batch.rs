@@ -9,7 +9,7 @@ use super::probes::{Of, of, rung};
 use super::{KeyPart, Site, caller};
 use crate::Cache;
 use crate::call::batch::{
-    self, ByKey, ByRow, DEFAULT_MAX, Ids, Inputs, Layout, Lookup, Merge, Positions, RowId, Rows,
+    self, ByKey, ByRow, DEFAULT_MAX, EncodedId, Ids, Inputs, Layout, Lookup, Merge, RowId, Rows,
 };
 use crate::call::{Plan, Returns};
 use crate::key::KeyWriter;
@@ -54,12 +54,8 @@ pub trait IdOf<I>: Serialize {}
 impl<T: PartialEq<I> + Serialize + ?Sized, I> IdOf<I> for T {}
 
 /// `_list` gives the type of the ids.
-pub fn position<I>(
-    _list: PhantomData<I>,
-    positions: &Positions,
-    id: &(impl IdOf<I> + ?Sized),
-) -> Option<usize> {
-    positions.find(id)
+pub fn row_id<I>(_list: PhantomData<I>, id: &(impl IdOf<I> + ?Sized)) -> EncodedId {
+    EncodedId::of(id)
 }
 
 #[diagnostic::on_unimplemented(
@@ -141,9 +137,9 @@ pub fn by_key<I, C: Rows<I, Value = V>, V, R, E>(
 pub fn by_row<I, C: RowList<Row = Row>, Row, R, E>(
     ids: Ids<I>,
     returns: Returns<R, C, E>,
-    position: fn(&Row, &Positions, PhantomData<I>) -> Option<usize>,
+    id: fn(&Row, PhantomData<I>) -> EncodedId,
 ) -> Layout<I, C, C, ByRow<Row, I>, R, E> {
-    C::layout(returns, ids, ByRow(RowId::Finds(position)))
+    C::layout(returns, ids, ByRow(RowId::Encodes(id)))
 }
 
 impl<I, C, V: Clone + Send + Sync + 'static, By, R, E> Layout<I, C, V, By, R, E> {

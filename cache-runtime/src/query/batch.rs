@@ -13,7 +13,7 @@ use super::typed::{self, AnyError, AnyValue, Background, ErrorOptions, Foregroun
 use crate::base::error::Error;
 use crate::call::background::{Detachable, Detached, KeyCheck, Moving, Never};
 use crate::call::batch::{
-    self, ByKey, ByRow, DEFAULT_MAX, Ids, Inputs, Layout, Lookup, Merge, PerId, Positions, Refresh,
+    self, ByKey, ByRow, DEFAULT_MAX, EncodedId, Ids, Inputs, Layout, Lookup, Merge, PerId, Refresh,
     RowId, Rows,
 };
 use crate::call::{Plan, Returns};
@@ -64,7 +64,7 @@ impl<I: Serialize + Clone + Send + 'static, By: Clone, M, V, E> Batch<I, By, M, 
     /// For a loader that returns a `Vec` of rows: gives the id of a row.
     pub fn by<Row>(self, id: fn(&Row) -> I) -> Batch<I, ByRow<Row, I>, M, V, E> {
         let Self { query, ids, tags, wait, max, .. } = self;
-        Batch { query, ids, by: ByRow(RowId::Gives(id, Positions::find)), tags, wait, max }
+        Batch { query, ids, by: ByRow(RowId::Gives(id, EncodedId::of)), tags, wait, max }
     }
 
     /// Adds a tag to the entry of each id.

@@ -89,6 +89,18 @@ fn an_id_that_was_not_asked_for_is_returned_and_nothing_is_stored() {
 }
 
 #[test]
+fn an_id_that_was_not_asked_for_comes_once_if_the_call_has_it_already() {
+    #[cached_query(ttl = "1m", batch(name in names, by = |name| *name))]
+    async fn users(names: &[String]) -> Vec<String> {
+        names.iter().map(|name| name.to_lowercase()).collect()
+    }
+    paused(async |_| {
+        users(&["bob".into()]).await;
+        assert_eq!(users(&["Ada".into(), "bob".into(), "Bob".into()]).await, ["bob", "ada"]);
+    });
+}
+
+#[test]
 fn each_id_has_its_own_tag_and_all_have_those_of_nested_calls() {
     #[cached_query(ttl = "1m", tags = ["settings"])]
     async fn settings() {}

@@ -42,7 +42,7 @@ pub struct Layout<I, C, V, By, R, E> {
     pub(crate) merge: Option<Merge<I>>,
     pub(super) ids: Ids<I>,
     pub(super) with_room_for: fn(usize) -> C,
-    pub(super) put_all: fn(&mut C, C),
+    put_strays: fn(&mut C, C, &By),
     put: fn(&mut C, &I, &Ids<I>, V),
     sort: fn(C, &By, &Positions) -> Sorted<C, V>,
     by: By,
@@ -51,8 +51,9 @@ pub struct Layout<I, C, V, By, R, E> {
 impl<I, C: Rows<I, By, Value = V>, V, By, R, E> Layout<I, C, V, By, R, E> {
     #[inline]
     pub(crate) fn new(returns: Returns<R, C, E>, ids: Ids<I>, by: By) -> Self {
-        let (with_room_for, put_all, put, sort) = (C::with_room_for, C::put_all, C::put, C::sort);
-        Self { returns, merge: None, ids, with_room_for, put_all, put, sort, by }
+        let (with_room_for, put_strays, put, sort) =
+            (C::with_room_for, C::put_strays, C::put, C::sort);
+        Self { returns, merge: None, ids, with_room_for, put_strays, put, sort, by }
     }
 }
 
@@ -68,6 +69,10 @@ impl<I, C, V, By, R, E> Layout<I, C, V, By, R, E> {
                 self.put(rows, &id, value);
             }
         }
+    }
+
+    pub(super) fn put_strays(&self, rows: &mut C, strays: C) {
+        (self.put_strays)(rows, strays, &self.by);
     }
 
     pub(super) fn sort(&self, rows: C, positions: &Positions) -> Sorted<C, V> {

@@ -23,7 +23,7 @@ pub(crate) use self::merge::DEFAULT_MAX;
 pub use self::merge::Merge;
 pub use self::refresh::Refresh;
 pub(crate) use self::rows::RowId;
-pub use self::rows::{ByKey, ByRow, Positions, Rows};
+pub use self::rows::{ByKey, ByRow, EncodedId, Rows};
 pub use self::run::run;
 #[cfg(doc)]
 use super::Call;

@@ -21,16 +21,26 @@ pub struct ByKey;
 pub struct ByRow<Row, I>(pub(crate) RowId<Row, I>);
 
 pub(crate) enum RowId<Row, I> {
-    Gives(fn(&Row) -> I, fn(&Positions, &I) -> Option<usize>),
+    Gives(fn(&Row) -> I, fn(&I) -> EncodedId),
     /// It need not clone the id.
-    Finds(fn(&Row, &Positions, PhantomData<I>) -> Option<usize>),
+    Encodes(fn(&Row, PhantomData<I>) -> EncodedId),
+}
+
+impl<Row, I> ByRow<Row, I> {
+    fn id(&self, row: &Row) -> EncodedId {
+        let id = catch_panic("", || match self.0 {
+            RowId::Gives(id, encode) => encode(&id(row)),
+            RowId::Encodes(encode) => encode(row, PhantomData),
+        });
+        id.unwrap_or(EncodedId(None))
+    }
 }
 
 impl<Row, I> Clone for ByRow<Row, I> {
     fn clone(&self) -> Self {
         Self(match self.0 {
-            RowId::Gives(id, find) => RowId::Gives(id, find),
-            RowId::Finds(position) => RowId::Finds(position),
+            RowId::Gives(id, encode) => RowId::Gives(id, encode),
+            RowId::Encodes(encode) => RowId::Encodes(encode),
         })
     }
 }
@@ -41,7 +51,17 @@ impl<Row, I> fmt::Debug for ByRow<Row, I> {
     }
 }
 
-/// The ids of one run. They are told apart as keys are, by what serde shows.
+/// Ids are told apart as keys are, by what serde shows. `None` if that has failed.
+#[doc(hidden)]
+pub struct EncodedId(Option<KeyWords>);
+
+impl EncodedId {
+    pub(crate) fn of(id: &(impl Serialize + ?Sized)) -> Self {
+        Self(Parts::new(|key| key.write(id)).into_words())
+    }
+}
+
+/// The ids of one run.
 #[doc(hidden)]
 #[derive(Default)]
 pub struct Positions {
@@ -61,8 +81,8 @@ impl Positions {
         true
     }
 
-    pub(crate) fn find(&self, id: &(impl Serialize + ?Sized)) -> Option<usize> {
-        self.by_id.get(&Parts::new(|key| key.write(id)).into_words()?).copied()
+    fn find(&self, id: &EncodedId) -> Option<usize> {
+        self.by_id.get(id.0.as_ref()?).copied()
     }
 
     fn absent<V>(&self) -> Vec<Option<V>> {
@@ -100,8 +120,9 @@ pub trait Rows<I, By = ByKey>: Clone + Send + Sync + 'static + sealed::Sealed {
     fn with_room_for(ids: usize) -> Self;
     #[doc(hidden)]
     fn put(&mut self, id: &I, ids: &Ids<I>, value: Self::Value);
+    /// Adds rows that a run was not asked for. The call may have their ids from elsewhere.
     #[doc(hidden)]
-    fn put_all(&mut self, more: Self);
+    fn put_strays(&mut self, strays: Self, by: &By);
     #[doc(hidden)]
     fn sort(self, by: &By, positions: &Positions) -> Sorted<Self, Self::Value>;
 }
@@ -128,14 +149,14 @@ macro_rules! maps {
                 self.insert((ids.clone)(id).into(), value);
             }
 
-            fn put_all(&mut self, more: Self) {
-                self.extend(more);
+            fn put_strays(&mut self, strays: Self, _: &ByKey) {
+                self.extend(strays);
             }
 
             fn sort(self, _: &ByKey, positions: &Positions) -> Sorted<Self, V> {
                 let (mut values, mut strays) = (positions.absent(), None);
                 for (id, value) in self {
-                    match positions.find(&id).filter(|&at| values[at].is_none()) {
+                    match positions.find(&EncodedId::of(&id)).filter(|&at| values[at].is_none()) {
                         Some(at) => values[at] = Some(value),
                         None => drop(strays.get_or_insert_with(Self::default).insert(id, value)),
                     }
@@ -167,18 +188,16 @@ impl<I, J, Row: Clone + Send + Sync + 'static> Rows<I, ByRow<Row, J>> for Vec<Ro
         self.extend(rows);
     }
 
-    fn put_all(&mut self, more: Self) {
-        self.extend(more);
+    fn put_strays(&mut self, strays: Self, by: &ByRow<Row, J>) {
+        let known: ahash::HashSet<_> = self.iter().filter_map(|row| by.id(row).0).collect();
+        let is_new = |row: &Row| by.id(row).0.is_none_or(|id| !known.contains(&id));
+        self.extend(strays.into_iter().filter(is_new));
     }
 
     fn sort(self, by: &ByRow<Row, J>, positions: &Positions) -> Sorted<Self, Self> {
         let (mut values, mut strays) = (positions.absent(), None);
         for row in self {
-            let position = catch_panic("", || match by.0 {
-                RowId::Gives(id, find) => find(positions, &id(&row)),
-                RowId::Finds(position) => position(&row, positions, PhantomData),
-            });
-            let rows = position.ok().flatten().map_or(&mut strays, |at| &mut values[at]);
+            let rows = positions.find(&by.id(&row)).map_or(&mut strays, |at| &mut values[at]);
             rows.get_or_insert_with(|| Self::with_capacity(1)).push(row);
         }
         Sorted { values, strays }

@@ -378,7 +378,7 @@ where
         let Lookup { mut output, rest, .. } = self.lookup;
         self.layout.put_each(&mut output, rest);
         for strays in self.strays {
-            (self.layout.put_all)(&mut output, strays);
+            self.layout.put_strays(&mut output, strays);
         }
         self.observed.report();
         (self.layout.returns.join)(Ok(output))
