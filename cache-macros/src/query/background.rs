@@ -7,6 +7,7 @@
 use proc_macro2::{Ident, TokenStream};
 use quote::{format_ident, quote_spanned};
 use syn::Index;
+use syn::ext::IdentExt;
 
 use crate::emit::Handover;
 use crate::function::{Input, Passing};
@@ -124,11 +125,22 @@ fn refresh(options: &Options, handover: &Handover<'_>, key: &TokenStream) -> Tok
     let by_value = if repeats { ByValue::Repeated } else { ByValue::Moved };
     let owned = handover
         .tuple(|input, name, index| owned(&runtime, handover, (input, name, index), by_value));
-    let bindings = handover.unpack(|input, name, index| lend(&runtime, input, name, &index));
+    let list = options.batch.as_ref().map(|batch| batch.value.list.unraw());
+    let bindings = handover.unpack(|input, name, index| {
+        if Some(input.ident.unraw()) == list {
+            code!(let #name = __cache_ids;)
+        } else {
+            lend(&runtime, input, name, &index)
+        }
+    });
     let lent = handover.tuple(|_, name, _| name.clone());
-    let make = if repeats { code!(cloning) } else { code!(moving) };
+    let (make, ids) = match list {
+        Some(_) => (code!(moving_batch), code!(__cache_ids)),
+        None if repeats => (code!(cloning), code!()),
+        None => (code!(moving), code!()),
+    };
     code! {
-        #runtime::#make(&__cache_inputs, |__cache_inputs| #owned, move |__cache_owned, __cache_check| {
+        #runtime::#make(&__cache_inputs, |__cache_inputs| #owned, move |__cache_owned, __cache_check, #ids| {
             #[allow(clippy::used_underscore_binding, clippy::no_effect_underscore_binding)]
             let __cache_future = async move {
                 #bindings

@@ -331,3 +331,6 @@ pub(crate) struct EndedRun {
 /// By the key without the id, the `refresh`, and the scope if the values stay in one.
 pub(crate) type Merges =
     crate::singleflight::merges::Merges<(OwnedKey, u64, usize), Load, Follower>;
+
+/// The same for refreshes in the background, by the key without the id.
+pub(crate) type Refreshes = crate::singleflight::merges::Merges<OwnedKey, (), Box<dyn Any + Send>>;

@@ -29,7 +29,7 @@ use crate::base::clock::{self, Clock, Now};
 use crate::base::error::{Error, catch_panic};
 use crate::base::sync::cores;
 use crate::base::tasks::Tasks;
-use crate::engine::load::{Answer, Flights, Merges};
+use crate::engine::load::{Answer, Flights, Merges, Refreshes};
 use crate::engine::tier::{Services, Tier};
 use crate::entry::function::Functions;
 use crate::entry::{Entry, Meta};
@@ -96,6 +96,7 @@ pub(crate) struct Engine {
     pub(crate) settings: Settings,
     pub(crate) open_writes: OpenWrites,
     pub(crate) merges: Merges,
+    pub(crate) refreshes: Refreshes,
     misconfiguration_reported: AtomicBool,
     flights: Box<[CachePadded<Flights>]>,
     pauses: Pauses,
@@ -123,6 +124,7 @@ impl Engine {
             settings,
             open_writes: OpenWrites::default(),
             merges: Merges::default(),
+            refreshes: Refreshes::default(),
             misconfiguration_reported: AtomicBool::new(false),
             flights: (0..8 * cores()).map(|_| CachePadded::default()).collect(),
             pauses: Pauses::default(),

@@ -174,6 +174,15 @@ where
     Moving { own, body }
 }
 
+/// The same for a batch, whose body gets its ids when it starts.
+pub fn moving_batch<P, O, I, R, Own, Body>(_inputs: &P, own: Own, body: Body) -> Moving<Own, Body>
+where
+    Own: FnOnce(P) -> O,
+    Body: FnOnce(O, KeyCheck, Vec<I>) -> Detached<R>,
+{
+    Moving { own, body }
+}
+
 pub fn cloning<I, O, R, Own, Body>(_inputs: &I, own: Own, body: Body) -> Cloning<Own, Body>
 where
     Own: Fn(&I) -> O,

@@ -178,9 +178,9 @@ impl<I: Clone, C: Rows<I, By>, By: Clone, R, E> Missed<I, C, By, R, E> {
         L: FnOnce(Vec<I>) -> Fut + Clone + Send + 'static,
         Fut: Future<Output = R> + Send + 'static,
     {
-        let moving: ByMove<(L, Vec<I>), R> = Moving {
-            own: |inputs| inputs,
-            body: |(loader, ids), _| Box::pin(async { Some(loader(ids).await) }),
+        let moving: ByMove<L, I, R> = Moving {
+            own: |(loader, _)| loader,
+            body: |loader, _, ids| Box::pin(async { Some(loader(ids).await) }),
         };
         Detachable::for_batch(&self.lookup, &self.layout, &self.shape)
             .run(None, self.run(loader, moving))
@@ -262,7 +262,7 @@ impl<I: Serialize + Clone + Send + 'static, By: Clone + Send + 'static, V, E>
     }
 }
 
-type ByMove<P, R> = Moving<fn(P) -> P, fn(P, KeyCheck) -> Detached<R>>;
+type ByMove<L, I, R> = Moving<fn((L, Vec<I>)) -> L, fn(L, KeyCheck, Vec<I>) -> Detached<R>>;
 
 impl<I, By, M, V, E> fmt::Debug for Batch<I, By, M, V, E> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -29,7 +29,8 @@ impl<L, F> Window<L, F> {
 }
 
 pub(crate) enum Role<'a, K: Eq + Hash, L, F> {
-    Lead(Leader<'a, K, L, F>),
+    /// With what it would have handed to a leader.
+    Lead(Leader<'a, K, L, F>, F),
     Follow(Arc<L>),
 }
 
@@ -57,7 +58,7 @@ impl<K: Clone + Eq + Hash, L, F> Merges<K, L, F> {
         follower: F,
     ) -> Role<'a, K, L, F> {
         // Declared before the lock, so that they are dropped after it: ids are user code.
-        let (_orphans, _unused);
+        let _orphans;
         let mut windows = self.0.lock();
         if let Some(window) = windows.get_mut(key).filter(|window| window.ids + ids <= max) {
             window.ids += ids;
@@ -71,8 +72,7 @@ impl<K: Clone + Eq + Hash, L, F> Merges<K, L, F> {
         let (sender, full) = oneshot::channel();
         let window = Window { run: Arc::clone(run), ids, followers: Vec::new(), full: sender };
         _orphans = windows.insert(key.clone(), window).and_then(Window::start_early);
-        _unused = follower;
-        Role::Lead(Leader { merges: self, key, run, full })
+        Role::Lead(Leader { merges: self, key, run, full }, follower)
     }
 }
 

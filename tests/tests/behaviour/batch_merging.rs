@@ -258,3 +258,67 @@ fn one_max_wait_is_for_all_the_loads_that_a_batch_waits_for() {
         assert_eq!((rows.len(), seconds), (3, 10));
     });
 }
+
+#[cached_query(
+    ttl = "10s",
+    swr = "1m",
+    retry_after = "5m",
+    batch(id in ids, wait = "1s", max = 60),
+    skip(table)
+)]
+async fn lagging(table: Table, ids: &[u64]) -> Result<HashMap<u64, Row>, String> {
+    let rows = table.select(ids).await.unwrap();
+    if ids.contains(&FAILS) && table.db.reads() > 1 { Err("unlucky".into()) } else { Ok(rows) }
+}
+
+#[test]
+fn the_refreshes_of_calls_within_the_window_share_a_run() {
+    paused(async |_| {
+        let table = Table::default();
+        let versions = async || -> Vec<u64> {
+            let one = async |id| lagging(table.clone(), &[id]).await.unwrap()[&id].1;
+            join_all((20..100).map(one)).await
+        };
+        versions().await;
+        table.queries();
+        table.db.write();
+        wait(11.0).await;
+        assert_eq!(timed(versions()).await, (vec![0; 80], 0));
+        wait(1.5).await;
+        assert_eq!(table.queries(), [(20..80).collect::<Vec<_>>(), (80..100).collect()]);
+        assert_eq!((versions().await, table.was_spared()), (vec![1; 80], true));
+    });
+}
+
+#[test]
+fn the_error_of_a_shared_refresh_reaches_no_caller() {
+    paused(async |_| {
+        let table = Table::default();
+        let both = || join_all([&[1], &[FAILS]].map(|ids| lagging(table.clone(), ids)));
+        both().await;
+        wait(11.0).await;
+        for _ in 0..2 {
+            assert!(both().await.iter().all(Result::is_ok));
+            wait(2.0).await;
+        }
+        assert_eq!(table.queries(), [[1, FAILS]; 2], "the second refresh is paused");
+        wait(60.0).await;
+        assert!(lagging(table.clone(), &[1]).await.is_ok());
+    });
+}
+
+#[test]
+fn a_refresh_stops_with_its_cache() {
+    paused(async |_| {
+        let (cache, table) = (Cache::new(), Table::default());
+        cache.enter(lagging(table.clone(), &[1])).await.unwrap();
+        table.db.set_delay(secs(100));
+        wait(11.0).await;
+        cache.enter(lagging(table.clone(), &[1])).await.unwrap();
+        wait(2.0).await;
+        assert_eq!(table.db.running(), 1);
+        drop(cache);
+        wait(1.0).await;
+        assert_eq!(table.db.running(), 0);
+    });
+}

@@ -1,18 +1,21 @@
 //! `wait`: finding other calls with which to share a run.
 
 use std::any::Any;
+use std::hash::Hash;
 use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
 use tokio::sync::oneshot;
 
+use super::loads::Loads;
 use crate::base::clock::{timeout, try_sleep};
 use crate::call::Frame;
 use crate::call::wait::patience;
+use crate::engine::Engine;
 use crate::engine::load::{Awaiting, EndedRun, Follower};
 use crate::key::OwnedKey;
-use crate::singleflight::merges::Role;
+use crate::singleflight::merges::{Leader, Role};
 
 pub(crate) const DEFAULT_MAX: usize = 1000;
 
@@ -67,10 +70,7 @@ impl<I> Merge<I> {
             }
             let (reply, replied) = oneshot::channel();
             match call.engine.merges.join(&key, &frame.load, (len, max), Follower { ids, reply }) {
-                Role::Lead(mut leader) => {
-                    let early = timeout(pause(wait), leader.full()).await;
-                    Merged::Lead(early.unwrap_or_else(|| leader.close()))
-                }
+                Role::Lead(leader, _) => Merged::Lead(followers(leader, wait).await),
                 Role::Follow(run) => {
                     // Noted, so that a body which calls into an enclosing load sees the circle.
                     let _awaiting = Awaiting::new(&frame.load, &run);
@@ -83,6 +83,35 @@ impl<I> Merge<I> {
             }
         }
     }
+
+    /// For a refresh, which has nobody to answer, and so hands its loads to the first in the window.
+    /// That one gets its own back, followed by those of the others.
+    pub(super) async fn pool(
+        self,
+        engine: &Engine,
+        base: &OwnedKey,
+        own: (Loads, Vec<I>),
+    ) -> Vec<(Loads, Vec<I>)>
+    where
+        I: Send + 'static,
+    {
+        let (len, window) = (own.1.len(), Arc::new(()));
+        if len >= self.max {
+            return vec![own];
+        }
+        let Role::Lead(leader, own) =
+            engine.refreshes.join(base, &window, (len, self.max), Box::new(own))
+        else {
+            return Vec::new();
+        };
+        let all = [own].into_iter().chain(followers(leader, self.wait).await);
+        all.filter_map(|it| Some(*it.downcast().ok()?)).collect()
+    }
+}
+
+async fn followers<K: Eq + Hash, L, F>(mut leader: Leader<'_, K, L, F>, wait: Duration) -> Vec<F> {
+    let early = timeout(pause(wait), leader.full()).await;
+    early.unwrap_or_else(|| leader.close())
 }
 
 /// Without a timer, or with no time to wait, it lets the tasks that are ready run once.

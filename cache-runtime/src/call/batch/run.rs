@@ -16,7 +16,7 @@ use super::rows::Sorted;
 use super::{Inputs, Layout, Lookup, Merge, PerId, Refresh, erased};
 use crate::base::error::{Error, catch_panic};
 use crate::call::audit::Audited;
-use crate::call::background::{self, KeyCheck};
+use crate::call::background;
 use crate::call::search::deliver;
 use crate::call::wait::Step;
 use crate::call::{Call, Found, Frame, Values};
@@ -145,7 +145,11 @@ where
                 self.audits.extend(audited.map(|audited| (id.at, audited)));
                 let work = can_detach.then(|| background::work_for(&id.call, &found)).flatten();
                 self.answer(&id, found, value);
-                self.stale.0.extend(work.and_then(|work| Some((id, Some(work.refresh?)))));
+                if let Some(loading) = work.and_then(|work| work.refresh) {
+                    // The caller's own would keep its cache and its scope alive.
+                    let call = Arc::clone(&loading.frame.call);
+                    self.stale.0.push((Pending { call, ..id }, Some(loading)));
+                }
             }
             Step::Error(error) => match self.shape.receive(&error) {
                 Some(error) => {
@@ -191,12 +195,13 @@ where
         let stale = Stale {
             call,
             loads,
-            positions: self.layout.positions(&ids),
-            check: KeyCheck(self.lookup.base.as_ref().map(|base| base.words.clone())),
+            ids,
+            base: self.lookup.base.clone(),
             layout: self.layout.clone(),
             shape: self.shape.clone(),
         };
-        let inputs = if is_last_use { self.inputs.take(ids) } else { self.inputs.extra(ids) };
+        let inputs =
+            if is_last_use { self.inputs.take(Vec::new()) } else { self.inputs.extra(Vec::new()) };
         if let Some((refresh, inputs)) = refresh.take().zip(inputs) {
             refresh.start(inputs, stale);
         }
