@@ -391,8 +391,12 @@ impl Call {
     /// task-locals than the key did, and no inputs are left with which to check.
     #[inline]
     fn may_differ_from_key(&self) -> bool {
+        // The scope is a part of the key, and stands for the task-locals of its request.
+        let has_left_scope =
+            self.request_flights.is_some() && self.context.writable_scope().is_none();
         // A call that has moved itself has checked its key since.
-        self.moves.is_some_and(|moves| moves != self.context.moves() && !self.driver.has_moved())
+        let has_moved = |moves| moves != self.context.moves() && !self.driver.has_moved();
+        has_left_scope || self.moves.is_some_and(has_moved)
     }
 
     /// Only the response layer asks for it.

@@ -142,6 +142,29 @@ fn a_load_that_has_moved_writes_nothing_to_its_callers_scope() {
 }
 
 #[test]
+fn the_caller_does_not_get_a_per_request_value_from_a_load_that_has_moved() {
+    tokio::task_local!(static LOCALE: u8);
+    #[cached_query]
+    async fn locale() -> u8 {
+        wait(2.0).await;
+        LOCALE.try_with(u8::clone).unwrap_or_default()
+    }
+    #[cached_query(ttl = "1h", detach)]
+    async fn page() -> u8 {
+        wait(2.0).await;
+        locale().await
+    }
+    paused(async |_| {
+        let handler = async {
+            give_up_after(1.0, page()).await;
+            wait(2.0).await;
+            assert_eq!(locale().await, 7);
+        };
+        scope(LOCALE.scope(7, handler)).await;
+    });
+}
+
+#[test]
 fn a_load_that_has_moved_keeps_its_span() {
     #[cached_query(ttl = "1h", detach)]
     async fn spans() -> bool {
