@@ -21,7 +21,7 @@ pub(super) struct Terms {
     /// `None` keeps it out of the shared tiers.
     pub(super) lifetime: Option<Duration>,
     pub(super) grace: Duration,
-    /// The earliest end of a cached value that the body used.
+    /// The earliest end of a cached value that the body used, or its own even if it is not stored.
     ends_by: Time,
 }
 
@@ -50,16 +50,16 @@ impl Terms {
             return Ok(None);
         }
         let (weight, limit) = (weigh(call, values, value, tags)?, call.engine.entry_limit());
-        let lifetime = call
-            .rules
-            .lifetime(values.is_none(value), chosen)
+        let declared = call.rules.lifetime(values.is_none(value), chosen);
+        let lifetime = declared
             .filter(|_| !overdue && weight <= limit)
             .map(|lifetime| Provisional::cap(provisional, lifetime));
         let inherited = ends_by.filter(|_| call.rules.inherit_ttl).map(|end| end.since(now.time));
         let lifetime = lifetime
             .map(|own| inherited.map_or(own, |inherited| own.min(inherited)))
             .filter(|lifetime| !lifetime.is_zero() || !call.rules.grace().is_zero());
-        let ends_by = ends_by.unwrap_or(Time::NEVER);
+        let own_end = call.rules.ttl.map(|_| now.time.plus(declared.unwrap_or_default()));
+        let ends_by = ends_by.into_iter().chain(own_end).min().unwrap_or(Time::NEVER);
         Ok(Some(Self { now, weight, overdue, provisional, lifetime, grace, ends_by }))
     }
 
@@ -78,7 +78,7 @@ impl Terms {
             loaded_at: now.time,
             fresh_until,
             keep_until: lifetime.map_or(now.time, |_| fresh_until.plus(grace)),
-            // A value without a lifetime of its own passes on the ends of those that it used.
+            // A value that is not stored passes on the ends of those that it used.
             ends_by: lifetime.map_or(ends_by, |_| fresh_until),
             is_for_memory: true,
             versions: frame.load.notes.lock().versions.as_slice().into(),

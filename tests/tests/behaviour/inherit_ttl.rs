@@ -1,7 +1,7 @@
 //! `inherit_ttl`: a value ends with the first of the cached values that it was built from.
 
 use behaviour_tests::{Db, MapStore, paused, paused_with, secs, wait};
-use cache_runtime::{Policy, cache_proxy, cached_query, peek, scope};
+use cache_runtime::{Policy, cache_proxy, cached_query, control, peek, scope};
 
 #[cached_query(ttl = "10s", swr = "1m", skip(db))]
 async fn row(db: &Db) -> u64 {
@@ -67,6 +67,25 @@ fn a_value_that_is_built_from_a_stale_one_is_not_kept() {
         assert_eq!(page(&db).await, 0);
         wait(0.1).await;
         assert_eq!(page(&db).await, 1);
+    });
+}
+
+#[test]
+fn a_value_ends_with_one_that_is_not_stored_for_its_lifetime_or_its_size() {
+    #[cached_query(ttl = "1m", weigh = |bytes| *bytes)]
+    async fn token(seconds: u64, bytes: usize) -> usize {
+        control::set_ttl(secs(seconds));
+        bytes
+    }
+    #[cached_query(ttl = "1h", inherit_ttl)]
+    async fn session(seconds: u64, bytes: usize) -> usize {
+        token(seconds, bytes).await
+    }
+    paused(async |_| {
+        session(0, 1).await;
+        assert_eq!(peek(session(0, 1)).await, None);
+        session(5, 1 << 30).await;
+        assert_lasts(5.0, || session(5, 1 << 30)).await;
     });
 }
 
