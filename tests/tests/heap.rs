@@ -117,6 +117,44 @@ fn max_bytes_bounds_the_heap_of_json() {
 }
 
 #[test]
+fn max_bytes_bounds_the_heap_of_rows_with_a_debug_by_hand_and_of_numbers_and_blobs() {
+    use std::fmt::{Debug, Formatter, Result};
+    #[derive(Clone)]
+    struct Id(u64);
+    impl Debug for Id {
+        fn fmt(&self, f: &mut Formatter<'_>) -> Result {
+            write!(f, "Id({})", self.0)
+        }
+    }
+    #[derive(Clone)]
+    struct User(Id, [Option<String>; 4]);
+    impl Debug for User {
+        fn fmt(&self, f: &mut Formatter<'_>) -> Result {
+            let Self(id, [name, city, bio, url]) = self;
+            let mut fields = f.debug_struct("User");
+            fields
+                .field("id", id)
+                .field("name", name)
+                .field("city", city)
+                .field("bio", bio)
+                .field("url", url);
+            fields.finish_non_exhaustive()
+        }
+    }
+    /// Hides serde, and the elements' type.
+    #[derive(Clone, Debug)]
+    struct Only<T>(T);
+
+    assert_bounded!(
+        Only<Vec<User>> = Only((0..1000).map(|id| User(Id(id), Default::default())).collect())
+    );
+    assert_bounded!(Only<Vec<f64>> = Only(vec![19.5; 500]));
+    assert_bounded!(Only<Vec<u64>> = Only((0..300).collect()));
+    assert_bounded!(Only<Vec<u8>> = Only(vec![200; 5000]));
+    assert_bounded!(Only<axum::body::Bytes> = Only(vec![200; 5000].into()));
+}
+
+#[test]
 fn max_bytes_bounds_the_heap_of_rows_without_serde() {
     #[derive(Clone, Debug)]
     #[expect(dead_code)]

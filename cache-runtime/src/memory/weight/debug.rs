@@ -8,6 +8,8 @@ use super::{BYTES_PER_BLOCK, MAX_DEPTH, Scale};
 
 /// A longer word is no name of a type, a field or a variant.
 const LONGEST_NAME: usize = 64;
+const LONGEST_NUMBER: usize = 20;
+const NUMBER: usize = size_of::<u64>();
 const COLLECTION: usize = size_of::<String>();
 
 impl Scale {
@@ -18,17 +20,21 @@ impl Scale {
             lists: 0,
             quote: None,
             is_escaped: false,
+            hex_digits: 0,
+            is_in_number: false,
         };
         // An error only means that the scale has seen enough.
         let _ = write!(printed, "{value:?}");
     }
 }
 
-#[derive(Clone, Copy, PartialEq)]
-enum Bracket {
-    Fields,
-    List,
-    Map,
+struct Bracket {
+    closer: char,
+    /// Whether it is that of a list or a map, and not that of fields.
+    is_collection: bool,
+    /// The numbers in a list that were taken for bytes, so that a blob does not seem too large.
+    /// `None` once it has shown one that is no byte.
+    bytes: Option<usize>,
 }
 
 /// Gets the output in the pieces in which the formatter writes it.
@@ -40,6 +46,10 @@ struct Printed<'a> {
     /// What will end the string or the character that is being printed.
     quote: Option<&'static str>,
     is_escaped: bool,
+    /// Those that are still to come of a `\x00`.
+    hex_digits: usize,
+    /// A float, or a number with a sign, comes in several pieces.
+    is_in_number: bool,
 }
 
 impl Printed<'_> {
@@ -47,35 +57,77 @@ impl Printed<'_> {
         if self.lists > 0 { bytes } else { 0 }
     }
 
-    fn open(&mut self, bracket: Bracket, bytes: usize) -> Result<usize, fmt::Error> {
-        self.lists += u32::from(bracket != Bracket::Fields);
-        self.open.try_push(bracket).map(|()| bytes).map_err(|_| fmt::Error)
+    /// A `Debug` by hand has them anywhere in its pieces, and need not balance them.
+    fn follow_brackets(&mut self, piece: &str) -> fmt::Result {
+        for character in piece.chars() {
+            let closer = match character {
+                '(' => ')',
+                '[' => ']',
+                '{' => '}',
+                ')' | ']' | '}' => {
+                    let at = self.open.iter().rposition(|it| it.closer == character);
+                    for closed in self.open.drain(at.unwrap_or(self.open.len())..) {
+                        self.lists -= u32::from(closed.is_collection);
+                    }
+                    continue;
+                }
+                _ => continue,
+            };
+            let is_collection = matches!(piece, "[" | "{");
+            self.lists += u32::from(is_collection);
+            let bracket = Bracket { closer, is_collection, bytes: Some(0) };
+            self.open.try_push(bracket).map_err(|_| fmt::Error)?;
+        }
+        Ok(())
     }
 
     fn text(&mut self, piece: &str) -> usize {
-        if !self.is_escaped && self.quote == Some(piece) {
+        if self.hex_digits > 0 {
+            self.hex_digits = self.hex_digits.saturating_sub(piece.len());
+            return 0;
+        } else if !self.is_escaped && self.quote == Some(piece) {
             self.quote = None;
             return 0;
         }
         self.is_escaped = !self.is_escaped && piece == "\\";
+        self.hex_digits = if piece == "\\x" { 2 } else { 0 };
         if piece.starts_with('\\') { usize::from(!self.is_escaped) } else { piece.len() }
     }
 
+    fn number(&mut self, piece: &str, is_first_piece: bool) -> usize {
+        let whole = if is_first_piece { NUMBER } else { 0 };
+        let Some(list) = self.open.last_mut().filter(|it| it.is_collection && it.closer == ']')
+        else {
+            return whole;
+        };
+        match &mut list.bytes {
+            Some(bytes) if is_first_piece && piece.parse::<u8>().is_ok() => {
+                *bytes += 1;
+                1
+            }
+            bytes => whole + (NUMBER - 1) * bytes.take().unwrap_or(0),
+        }
+    }
+
     fn structure(&mut self, piece: &str) -> Result<usize, fmt::Error> {
+        let is_short = piece.len() <= LONGEST_NAME;
+        let is_number = piece.len() <= LONGEST_NUMBER
+            && piece.chars().all(|it| it.is_ascii_digit() || matches!(it, '.' | '-'));
+        if piece.is_empty() {
+            return Ok(0);
+        } else if !std::mem::replace(&mut self.is_in_number, is_number) && is_number {
+            return Ok(self.number(piece, true));
+        } else if is_number {
+            return Ok(self.number(piece, false));
+        }
         let is_name = || {
-            piece.len() <= LONGEST_NAME
+            is_short
                 && piece.starts_with(char::is_alphabetic)
                 && piece.chars().all(|it| it.is_alphanumeric() || it == '_')
         };
-        Ok(match piece {
-            "(" | " { " => self.open(Bracket::Fields, 0)?,
-            "[" => self.open(Bracket::List, self.in_a_list(COLLECTION))?,
-            "{" => self.open(Bracket::Map, self.in_a_list(COLLECTION))?,
-            ")" | " }" | "]" | "}" => {
-                self.lists -= u32::from(self.open.pop().is_some_and(|it| it != Bracket::Fields));
-                0
-            }
-            ", " | ": " => 0,
+        let bytes = match piece {
+            "[" | "{" | "None" => self.in_a_list(COLLECTION),
+            "(" | " { " | ")" | " }" | "]" | "}" | ", " | ": " => 0,
             "\"" | "b\"" => {
                 self.quote = Some("\"");
                 BYTES_PER_BLOCK + self.in_a_list(COLLECTION)
@@ -84,17 +136,17 @@ impl Printed<'_> {
                 self.quote = Some("'");
                 size_of::<char>()
             }
-            "None" => self.in_a_list(COLLECTION),
             // The parts of a `serde_json::Value`. An object has a whole node of a B-tree.
             "Object " => 512,
             "Array " => 64,
-            "Number(" | "String(" | "Bool(" => self.open(Bracket::Fields, 16)?,
-            // In a list, small numbers are taken for bytes, so that a blob does not seem too large.
-            _ if self.open.last() == Some(&Bracket::List) && piece.parse::<u8>().is_ok() => 1,
-            _ if piece.len() <= 20 && piece.parse::<u64>().is_ok() => 8,
+            "Number(" | "String(" | "Bool(" => 16,
             _ if is_name() => 1,
             _ => piece.len(),
-        })
+        };
+        if is_short {
+            self.follow_brackets(piece)?;
+        }
+        Ok(bytes)
     }
 }
 
