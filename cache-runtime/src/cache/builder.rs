@@ -37,7 +37,7 @@ impl CacheBuilder {
     /// The maximum total size of the entries in memory, in bytes, as estimated or given by `weigh`.
     /// The default is 256 MiB.
     pub fn max_bytes(mut self, bytes: usize) -> Self {
-        self.settings.budget.bytes = bytes;
+        (self.settings.budget.bytes, self.settings.has_own_max_bytes) = (bytes, true);
         self
     }
 

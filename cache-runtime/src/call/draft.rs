@@ -7,7 +7,6 @@ use std::time::Duration;
 use super::{Call, Frame, Values};
 use crate::base::clock::{AtomicTime, Now, Time};
 use crate::base::error::Error;
-use crate::engine::DEFAULT_MAX_BYTES;
 use crate::engine::load::{Load, Role};
 use crate::entry::function::Windows;
 use crate::entry::{AnyValue, Extra, Meta, NewMeta, PollState};
@@ -54,10 +53,9 @@ pub(super) fn weigh(
     }
     let mut scale = Scale::new(call.engine.entry_limit());
     values.weigh(value, &mut scale)?;
-    let has_own_budget = call.engine.settings.budget.bytes != DEFAULT_MAX_BYTES;
     let is_reported = match scale.unseen() {
         Unseen::Nothing => false,
-        Unseen::Perhaps => has_own_budget,
+        Unseen::Perhaps => call.engine.settings.has_own_max_bytes,
         Unseen::Heap => true,
     };
     if is_reported && !call.function.stats.is_unweighable.swap(true, Relaxed) {

@@ -42,12 +42,11 @@ use crate::stats::{Counter, Event, Phase, Recorder, Stats};
 /// Loads that may run in the background at once.
 const MAX_BACKGROUND_LOADS: usize = 1024;
 
-pub(crate) const DEFAULT_MAX_BYTES: usize = 256 << 20;
-
 #[derive(Clone, Debug)]
 pub(crate) struct Settings {
     pub(crate) enabled: bool,
     pub(crate) budget: Budget,
+    pub(crate) has_own_max_bytes: bool,
     pub(crate) max_entry_bytes: usize,
     pub(crate) scope_limit: usize,
     pub(crate) check_period: Duration,
@@ -69,7 +68,8 @@ impl Default for Settings {
     fn default() -> Self {
         Self {
             enabled: true,
-            budget: Budget { entries: 100_000, bytes: DEFAULT_MAX_BYTES, fallbacks: 10_000 },
+            budget: Budget { entries: 100_000, bytes: 256 << 20, fallbacks: 10_000 },
+            has_own_max_bytes: false,
             max_entry_bytes: 8 << 20,
             scope_limit: 10_000,
             check_period: Duration::from_secs(1),

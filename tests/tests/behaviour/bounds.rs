@@ -269,3 +269,12 @@ proptest! {
         });
     }
 }
+
+#[test]
+fn a_max_bytes_that_equals_the_default_counts_as_set() {
+    paused_with(Cache::builder().max_bytes(256 << 20), async |cache| {
+        let mut events = cache.subscribe();
+        cache.query(1).ttl(std::time::Duration::MAX).set(vec![1_u64]).await.unwrap();
+        assert_faults!(events, [(_, Error::NotWeighable)]);
+    });
+}
