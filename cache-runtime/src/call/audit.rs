@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::{Call, Found, Values};
+use super::{Call, Found, Values, pause};
 use crate::base::error::Error;
 use crate::engine::load::{Answer, Load, Role};
 use crate::entry::AnyValue;
@@ -36,6 +36,7 @@ impl Audited {
         let is_audit = |load: &Load| load.role == Role::Audit;
         if !(call.is_drawn && rules.audit && rules.ttl.is_some() && context.probe.is_none())
             || context.load.as_ref().is_some_and(|parent| parent.chain().any(is_audit))
+            || call.key.as_ref().is_some_and(|key| pause::find(call, key).is_some())
         {
             return None;
         }

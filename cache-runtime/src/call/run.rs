@@ -171,6 +171,8 @@ impl<R, T: 'static, E> Run<R, T, E> {
         if self.work.is_none() && matches!(self.body, Body::None) {
             return Some(self.output(Ok(value)));
         }
+        // Now, since `soft_timeout` may end an audit, and would report a fallback.
+        self.observed.report();
         self.hit = Some(value);
         None
     }

@@ -6,11 +6,11 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 
 use behaviour_tests::{
-    Db, Down, MapStore, assert_faults, drain, paused_with, secs, wait, warnings,
+    Db, Down, MapStore, assert_faults, drain, paused_with, secs, timed, wait, warnings,
 };
 use cache_runtime::{
-    Cache, Error, Event, Phase, Policy, cache_invalidate, cache_proxy, cached_query, control,
-    invalidate, peek, scope, transaction,
+    Cache, Error, Event, Phase, Policy, Source, cache_invalidate, cache_proxy, cached_query,
+    control, invalidate, observe, peek, refresh, scope, transaction,
 };
 
 fn audited(test: impl AsyncFnOnce(Cache)) {
@@ -209,6 +209,26 @@ fn some_calls_are_never_audited() {
         assert_eq!((counts(&cache), db.reads(), lagging.0.reads()), ((0, 0), 2, 1));
         let _ = (lagging.exact().await, lagging.exact().await);
         assert_eq!(counts(&cache), (1, 0));
+    });
+}
+
+#[test]
+fn an_audit_ends_at_the_soft_timeout_and_leaves_a_paused_key_alone() {
+    #[cached_query(ttl = "1h", fallback, soft_timeout = "1s", retry_after = "1m", skip(db))]
+    async fn guarded(db: Db) -> Result<u64, Down> {
+        db.try_read().await
+    }
+    audited(async |cache| {
+        let db = Db::new();
+        guarded(db.clone()).await.unwrap();
+        db.set_delay(secs(100));
+        assert_eq!(timed(observe(guarded(db.clone()))).await, ((Ok(0), Some(Source::Local)), 1));
+        assert_eq!((counts(&cache), db.running(), cache.stats().total.calls()), ((1, 0), 0, 2));
+
+        db.set_delay(secs(0));
+        db.set_down(true);
+        assert_eq!(refresh(guarded(db.clone())).await, Err(Down));
+        assert_eq!((guarded(db.clone()).await, counts(&cache)), (Ok(0), (1, 0)));
     });
 }
 

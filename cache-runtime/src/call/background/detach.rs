@@ -166,12 +166,14 @@ pub(in crate::call) async fn in_hand(call: &Arc<Call>, values: &dyn Values) -> O
     look_in_store(call, key, values, true).await.map_or_else(fallback, Some)
 }
 
-/// Ends calls whose time is up. `false` means that they have all ended already, as in an audit.
+/// Ends calls whose time is up. `false` means that they have all ended already, and only something
+/// that must not be cut short is left. An audit may be, unless it is a test's.
 pub(in crate::call) fn answer_early<'a>(
     calls: impl IntoIterator<Item = (&'a Call, Found)>,
 ) -> bool {
     let mut is_any_late = false;
     for (call, found) in calls {
+        is_any_late |= call.is_drawn && !call.engine.settings.audit.panics;
         if !call.has_ended() {
             is_any_late = true;
             call.function.stats.count(Counter::TimedOut);

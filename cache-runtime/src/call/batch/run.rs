@@ -69,6 +69,8 @@ where
             return failure;
         }
         if !batch.audits.is_empty() {
+            // Now, since `soft_timeout` may end an audit, and would report a fallback.
+            batch.observed.report();
             Box::pin(batch.audit()).await;
         }
         batch.into_output()
