@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use behaviour_tests::{Db, assert_faults, eventually, secs, wait};
+use behaviour_tests::{Db, Down, assert_faults, eventually, secs, wait};
 use cache_runtime::remote::RedisStore;
 use cache_runtime::{Cache, cached_query, peek};
 use futures_util::future::join_all;
@@ -134,6 +134,11 @@ async fn small_hits_behind_large_ones_on_a_slow_link_are_no_fault() {
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 #[ignore = "needs redis-server; `tests/run` installs it"]
 async fn thirty_thousand_misses_at_once_are_all_stored() {
+    // No entry may expire before they are counted, however busy the machine is.
+    #[cached_query(ttl = "1h", prefix = "users", tags = ["user:{id}"], remote(local_ttl = "0s"), skip(db))]
+    async fn user(db: &Db, id: u64) -> Result<u64, Down> {
+        db.try_read().await
+    }
     let (server, db) = (Redis::start(), Arc::new(Db::new()));
     let cache = Cache::builder().store(open(&server).timeout(secs(1))).build();
     eventually("it is connected", async || cache.check().await.is_ok()).await;
