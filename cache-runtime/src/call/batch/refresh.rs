@@ -62,7 +62,9 @@ where
         let due = Arc::clone(&step_downs);
         let step_down = move || {
             let due = std::mem::take(&mut *due.lock());
-            due.into_iter().for_each(|step_down| step_down());
+            for step_down in due {
+                step_down();
+            }
         };
         drop(launch(Arc::clone(&stale.call), step_down, || {
             let owned = catch_panic("", || own(inputs)).ok()?;
