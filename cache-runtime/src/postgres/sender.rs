@@ -9,12 +9,11 @@ use tokio::runtime::{self, Handle};
 use tokio::sync::{mpsc, oneshot};
 
 use super::{PgBroadcast, payload};
+use crate::base::runtimes::{STOPPED_AFTER, is_elsewhere};
 use crate::remote::StoreError;
 
 /// A connection is given up after this. Callers have stopped waiting long before.
 const TIMEOUT: Duration = Duration::from_secs(5);
-/// A task that takes no request for this long, as seen from another runtime, is on one that has stopped.
-const STOPPED_AFTER: Duration = Duration::from_secs(1);
 const MESSAGES_AT_ONCE: usize = 256;
 const NOTIFY: &str = "SELECT pg_notify($1, payload) FROM unnest($2::text[]) AS payload";
 
@@ -34,10 +33,9 @@ struct Task {
 }
 
 impl Task {
-    fn is_running(&self, seen_from: Option<&Handle>) -> bool {
-        let is_elsewhere = seen_from.is_some_and(|here| here.id() != self.runtime);
+    fn is_running(&self) -> bool {
         let is_late = self.waiting_since.lock().is_some_and(|it| it.elapsed() >= STOPPED_AFTER);
-        !(self.requests.is_closed() || (is_elsewhere && is_late))
+        !(self.requests.is_closed() || (is_late && is_elsewhere(self.runtime)))
     }
 }
 
@@ -51,10 +49,10 @@ impl Sender {
         let no_runtime = "connecting needs a tokio runtime with I/O and timers";
         let (reply, outcome) = oneshot::channel();
         {
-            let (here, mut current) = (Handle::try_current().ok(), self.task.lock());
-            let task = match current.take().filter(|task| task.is_running(here.as_ref())) {
+            let mut current = self.task.lock();
+            let task = match current.take().filter(Task::is_running) {
                 Some(task) => task,
-                None => self.start(&here.ok_or(no_runtime)?),
+                None => self.start(&Handle::try_current().map_err(|_| no_runtime)?),
             };
             task.waiting_since.lock().get_or_insert_with(Instant::now);
             drop(current.insert(task).requests.send((message.map(Vec::from), reply)));

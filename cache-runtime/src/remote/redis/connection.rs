@@ -22,13 +22,12 @@ use tokio::time::Instant;
 use super::socket::Progress;
 use super::stream::Stream;
 use crate::base::clock::{sleep, timeout};
+use crate::base::runtimes::{STOPPED_AFTER, is_elsewhere};
 
 /// The most that one reply may take while the server keeps sending, in timeouts.
 const MAX_TIMEOUTS: u32 = 40;
 /// So many requests are taken on before other tasks get a turn.
 const TAKEN_AT_ONCE: usize = 1024;
-/// A task that is not polled for this long, as seen from another runtime, is on one that has stopped.
-const STOPPED_AFTER: Duration = Duration::from_secs(1);
 
 type Request = (Arc<Pipeline>, oneshot::Sender<RedisResult<Vec<Value>>>);
 
@@ -87,7 +86,7 @@ impl Connection {
         let (reply, mut answer) = oneshot::channel();
         let mut polls = self.task.polls.load(Relaxed);
         self.requests.send((Arc::clone(commands), reply)).map_err(|_| Broken::Closed(None))?;
-        let is_elsewhere = Handle::try_current().is_ok_and(|here| here.id() != self.runtime);
+        let is_elsewhere = is_elsewhere(self.runtime);
         let answer = loop {
             if !is_elsewhere {
                 break answer.await;
