@@ -110,16 +110,16 @@ impl Printed<'_> {
     }
 
     fn structure(&mut self, piece: &str) -> Result<usize, fmt::Error> {
-        let is_short = piece.len() <= LONGEST_NAME;
-        let is_number = piece.len() <= LONGEST_NUMBER
-            && piece.chars().all(|it| it.is_ascii_digit() || matches!(it, '.' | '-'));
         if piece.is_empty() {
             return Ok(0);
-        } else if !std::mem::replace(&mut self.is_in_number, is_number) && is_number {
-            return Ok(self.number(piece, true));
-        } else if is_number {
-            return Ok(self.number(piece, false));
         }
+        let is_number = piece.len() <= LONGEST_NUMBER
+            && piece.chars().all(|it| it.is_ascii_digit() || matches!(it, '.' | '-'));
+        let was_in_number = std::mem::replace(&mut self.is_in_number, is_number);
+        if is_number {
+            return Ok(self.number(piece, !was_in_number));
+        }
+        let is_short = piece.len() <= LONGEST_NAME;
         let is_name = || {
             is_short
                 && piece.starts_with(char::is_alphabetic)
