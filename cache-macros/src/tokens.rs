@@ -2,6 +2,7 @@
 
 use proc_macro2::{Delimiter, Group, Ident, Literal, Spacing, Span, TokenStream, TokenTree};
 use quote::ToTokens;
+use syn::ext::IdentExt;
 
 /// The macros of `tracing` and `log`. What they are given does not reach a function's result.
 const LOGGING: &[&str] = &["trace", "debug", "info", "warn", "error", "event", "log", "span"];
@@ -40,6 +41,28 @@ pub(crate) fn find_ident(tokens: TokenStream, name: &str) -> Option<Ident> {
         TokenTree::Ident(ident) if ident == name => Some(ident),
         TokenTree::Group(group) => find_ident(group.stream(), name),
         _ => None,
+    })
+}
+
+/// Whether `tokens` use the variable `name`, in a format string too.
+pub(crate) fn uses_variable(tokens: TokenStream, name: &str) -> bool {
+    let mut is_member = false;
+    tokens.into_iter().any(|token| {
+        let is_dot = matches!(&token, TokenTree::Punct(it) if it.as_char() == '.');
+        // Two dots are a range.
+        let follows_dot = is_member;
+        is_member = is_dot && !follows_dot;
+        match token {
+            TokenTree::Ident(ident) => !follows_dot && ident.unraw() == name,
+            TokenTree::Group(group) => uses_variable(group.stream(), name),
+            TokenTree::Literal(literal) => {
+                let text = literal.to_string();
+                [format!("{{{name}}}"), format!("{{{name}:"), format!("{name}$")]
+                    .iter()
+                    .any(|it| text.contains(it))
+            }
+            TokenTree::Punct(_) => false,
+        }
     })
 }
 

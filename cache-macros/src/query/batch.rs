@@ -8,11 +8,11 @@ use syn::ext::IdentExt;
 use syn::spanned::Spanned;
 use syn::{Error, Expr, Result, Type};
 
-use super::{Query, background, detach, hazards};
+use super::{Query, background, hazards};
 use crate::emit::{self, Handover};
 use crate::function::{Function, Input, Passing};
 use crate::options::{Batch, bare, string};
-use crate::tokens::{code, find_ident, generated, suggestion};
+use crate::tokens::{code, find_ident, generated, suggestion, uses_variable};
 use crate::{tags, types};
 
 /// Collections that are often mistaken for a list.
@@ -236,7 +236,7 @@ fn variable(expr: &Expr, name: &Ident) -> Option<Ident> {
 
         fn visit_macro(&mut self, call: &syn::Macro) {
             let name = self.0.to_string();
-            if detach::names(call.tokens.clone(), &name) {
+            if uses_variable(call.tokens.clone(), &name) {
                 self.1 = self.1.take().or(find_ident(call.tokens.clone(), &name));
             }
         }

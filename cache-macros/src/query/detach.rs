@@ -1,6 +1,6 @@
 //! `detach`: the call runs as any other, inside a future that owns its inputs.
 
-use proc_macro2::{Ident, TokenStream, TokenTree};
+use proc_macro2::{Ident, TokenStream};
 use quote::ToTokens;
 use syn::Expr;
 use syn::ext::IdentExt;
@@ -10,7 +10,7 @@ use super::background::{ByValue, lend, owned};
 use crate::emit::Handover;
 use crate::function::with_receiver;
 use crate::options::bare;
-use crate::tokens::code;
+use crate::tokens::{code, uses_variable};
 
 impl Query<'_> {
     /// `run` ends with the future of the call over `__cache_inputs`, and so does the result.
@@ -61,7 +61,7 @@ impl Query<'_> {
         if key.is_empty() {
             return code!(::core::option::Option::None);
         }
-        let is_named = |name: &Ident| names(key.clone(), &name.unraw().to_string());
+        let is_named = |name: &Ident| uses_variable(key.clone(), &name.unraw().to_string());
         let copies = handover.tuple(|input, name, index| {
             if is_named(name) {
                 owned(&runtime, handover, (input, name, index), ByValue::ForKey)
@@ -96,26 +96,4 @@ fn is_plain(expr: &Expr) -> bool {
         Expr::Reference(inner) => is_plain(&inner.expr),
         _ => false,
     }
-}
-
-/// Whether `tokens` use the variable `name`, in a format string too.
-pub(super) fn names(tokens: TokenStream, name: &str) -> bool {
-    let mut is_member = false;
-    tokens.into_iter().any(|token| {
-        let is_dot = matches!(&token, TokenTree::Punct(it) if it.as_char() == '.');
-        // Two dots are a range.
-        let follows_dot = is_member;
-        is_member = is_dot && !follows_dot;
-        match token {
-            TokenTree::Ident(ident) => !follows_dot && ident.unraw() == name,
-            TokenTree::Group(group) => names(group.stream(), name),
-            TokenTree::Literal(literal) => {
-                let text = literal.to_string();
-                [format!("{{{name}}}"), format!("{{{name}:"), format!("{name}$")]
-                    .iter()
-                    .any(|it| text.contains(it))
-            }
-            TokenTree::Punct(_) => false,
-        }
-    })
 }
