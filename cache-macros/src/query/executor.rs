@@ -91,8 +91,7 @@ pub(super) fn ask_receiver(function: &Function, runtime: &TokenStream) -> Vec<To
     let mut places = BTreeMap::from([("self".to_owned(), code!(#ident))]);
     for read in reads::find(function.body.clone(), &ident.to_string()) {
         let (path, fields) = (read.path(), &read.fields);
-        let is_named_so =
-            path.rsplit(['.', '_']).next().is_some_and(|it| USUAL_NAMES.contains(&it));
+        let is_named_so = reads::ends_in_one_of(&path, USUAL_NAMES);
         if (read.is_lent || is_named_so) && !read.context.is_opaque && read.context.cfgs.is_empty()
         {
             places.insert(path, code!(#ident #(.#fields)*));

@@ -75,6 +75,11 @@ impl Read {
     }
 }
 
+/// Whether the last word of a path or a name is one of `words`, as `id` is in `self.tenant_id`.
+pub(super) fn ends_in_one_of(path: &str, words: &[&str]) -> bool {
+    path.rsplit(['.', '_']).next().is_some_and(|word| words.contains(&word))
+}
+
 /// `receiver` is the name that `self` goes by in `code`.
 pub(super) fn find(code: TokenStream, receiver: &str) -> Vec<Read> {
     let mut finder = Finder { receiver, reads: Vec::new() };

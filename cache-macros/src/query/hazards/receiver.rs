@@ -64,7 +64,7 @@ pub(super) fn statements(query: &Query<'_>) -> TokenStream {
 }
 
 fn names_data(name: &str) -> bool {
-    name.rsplit(['.', '_']).next().is_some_and(|word| DATA_WORDS.contains(&word))
+    reads::ends_in_one_of(name, DATA_WORDS)
 }
 
 /// Whether a part of the key stands for `path`. A method may stand for anything, but the getter
