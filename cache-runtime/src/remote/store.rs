@@ -206,7 +206,8 @@ pub trait Store: Send + Sync + 'static {
         async { Err("`lease` is set, but `try_lease` is not implemented".into()) }
     }
 
-    /// Removes `key` if it belongs to `owner`, in one atomic step. By default a lease just lapses.
+    /// Removes `key` if it belongs to `owner`, in one atomic step. It may be called several times
+    /// for one lease. By default a lease just lapses.
     fn release_lease(
         &self,
         key: &str,

@@ -19,6 +19,8 @@ pub enum Pace {
     InRounds,
     /// Holds commands back, from the first that has this text in it.
     HeldFrom(&'static str),
+    /// The same on one connection only, so that what is sent on the others overtakes it.
+    OneHeldFrom(&'static str),
     /// Gives replies at this many bytes a second.
     Replies(u32),
 }
@@ -85,7 +87,7 @@ impl Relay {
         self.state.round_trips.load(SeqCst)
     }
 
-    /// Whether [`Pace::HeldFrom`] has met its text.
+    /// Whether a pace that holds commands back has met its text.
     pub fn has_held(&self) -> bool {
         self.state.is_holding.load(SeqCst)
     }
@@ -104,7 +106,7 @@ impl State {
 
     fn commands(&self, mut client: &TcpStream, mut server: &TcpStream) -> io::Result<()> {
         client.set_read_timeout(Some(SILENCE))?;
-        let (mut held, mut buffer) = (Vec::new(), vec![0; 1 << 16]);
+        let (mut held, mut buffer, mut is_the_one) = (Vec::new(), vec![0; 1 << 16], false);
         loop {
             let len = match client.read(&mut buffer) {
                 Ok(0) if held.is_empty() => return Ok(()),
@@ -117,12 +119,19 @@ impl State {
                 Err(error) => return Err(error),
             };
             held.extend(&buffer[..len]);
+            let has = |text| String::from_utf8_lossy(&held).contains(text);
             match self.pace() {
                 _ if held.is_empty() => continue,
                 Pace::InRounds if len > 0 => continue,
                 Pace::InRounds => _ = self.round_trips.fetch_add(1, SeqCst),
-                Pace::HeldFrom(text) if String::from_utf8_lossy(&held).contains(text) => {
+                Pace::HeldFrom(text) if has(text) => {
                     self.is_holding.store(true, SeqCst);
+                    continue;
+                }
+                Pace::OneHeldFrom(text)
+                    if is_the_one || (has(text) && !self.is_holding.swap(true, SeqCst)) =>
+                {
+                    is_the_one = true;
                     continue;
                 }
                 _ => {}

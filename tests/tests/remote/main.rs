@@ -6,6 +6,7 @@ mod chaos;
 mod conformance;
 mod damage;
 mod format;
+mod late_leases;
 mod ordering;
 mod processes;
 mod redis;

@@ -1,6 +1,6 @@
 //! A lease holds other processes up no longer than its load, however that ends.
 
-use behaviour_tests::{Db, eventually, secs, wait};
+use behaviour_tests::{Db, eventually, secs};
 use cache_runtime::remote::RedisStore;
 use cache_runtime::{Cache, cached_query};
 use test_servers::{Pace, Redis, Relay};
@@ -113,9 +113,11 @@ async fn a_lease_that_is_granted_after_its_request_has_timed_out_is_given_back()
     let store = lasting(&relay.url).timeout(secs(1));
     let cache = Cache::builder().store(store).build();
     eventually("it is connected", async || cache.check().await.is_ok()).await;
-    relay.set_pace(Pace::HeldFrom(":lease:"));
+    relay.set_pace(Pace::OneHeldFrom(":lease:"));
     assert_eq!(cache.enter(user(&db, 1)).await, Ok(0));
-    wait(0.5).await;
+    // It waits for the release, which so overtakes the request.
+    cache.close().await.unwrap();
+    assert!(relay.has_held() && !has_lease(&server));
     relay.set_pace(Pace::Direct);
     eventually("it has arrived", async || server.run::<bool>("EXISTS cache:{m}:tag:user:1")).await;
     eventually("it is back", async || !has_lease(&server)).await;
