@@ -62,12 +62,11 @@ impl Lease {
             };
             let ended = timeout(holder.renew(&mut unanswered), timeout(sleep(max_wait), dropped));
             let is_waived = matches!(ended.await, Some(Some(Ok(()))));
-            let deadline = Instant::now() + lifetime.min(LONGEST_RETRY);
-            holder.give_back(is_waived, deadline).await;
+            holder.give_back(is_waived).await;
             // `close` does not wait for the rest.
             drop(held);
             if unanswered > 0 {
-                holder.release_again(deadline).await;
+                holder.release_again().await;
             }
         });
         Ok(taking.await?.then_some(Self { alive }))
@@ -113,7 +112,12 @@ impl<S: Store> Holder<S> {
         }
     }
 
-    async fn give_back(&self, is_waived: bool, deadline: Instant) {
+    fn retry_deadline(&self) -> Instant {
+        Instant::now() + self.lifetime.min(LONGEST_RETRY)
+    }
+
+    async fn give_back(&self, is_waived: bool) {
+        let deadline = self.retry_deadline();
         let end = async || {
             // A store that is out of memory refuses the mark, and still deletes.
             if is_waived && self.client.store.set(&self.key, WAIVED, WAIVED_FOR).await.is_ok() {
@@ -131,7 +135,9 @@ impl<S: Store> Holder<S> {
 
     /// A release that goes on a new connection can overtake a request on the old one, which then
     /// takes the lease for nobody. Whether that has happened cannot be seen from here.
-    async fn release_again(&self, deadline: Instant) {
+    async fn release_again(&self) {
+        // Counted from now, since after an outage the request may come as late as the release did.
+        let deadline = self.retry_deadline();
         while Instant::now() < deadline {
             sleep(RELEASE_AGAIN).await;
             drop(self.send(operation!(self.release())).await);

@@ -5,24 +5,30 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use behaviour_tests::{Db, MapStore, paused_with, secs, timed, wait};
+use behaviour_tests::{Db, MapStore, Trouble, paused_with, secs, timed, wait};
 use cache_runtime::Cache;
 use cache_runtime::remote::{Store, StoreError, StoreSettings};
 
 use crate::user;
 
-/// Its timeout is 1 s. A lease lasts 6 s, so it is renewed every 2 s.
+/// Its timeout is 1 s.
 #[derive(Clone, Default)]
 struct Leasing {
     map: MapStore,
-    /// Which request for a lease, counted from 1, takes 2.5 s to arrive.
-    late: Option<u32>,
+    lease: Duration,
+    /// Which request for a lease, counted from 1, is late, and by how many seconds.
+    late: Option<(u32, f64)>,
     requests: Arc<AtomicU32>,
     grants: Arc<AtomicU32>,
     releases: Arc<AtomicU32>,
 }
 
 impl Leasing {
+    /// A lease lasts 6 s, so it is renewed every 2 s.
+    fn new(late: Option<(u32, f64)>) -> Self {
+        Self { lease: secs(6), late, ..Self::default() }
+    }
+
     fn has_lease(&self) -> bool {
         self.map.contents().keys().any(|key| key.contains(":lease:"))
     }
@@ -43,7 +49,7 @@ impl Store for Leasing {
 
     fn settings(&self) -> StoreSettings {
         let mut settings = StoreSettings::default();
-        settings.lease = Some(secs(6));
+        settings.lease = Some(self.lease);
         settings
     }
 
@@ -53,12 +59,12 @@ impl Store for Leasing {
         owner: &[u8],
         lifetime: Duration,
     ) -> Result<bool, StoreError> {
-        let is_late = self.late == Some(self.requests.fetch_add(1, SeqCst) + 1);
+        let number = self.requests.fetch_add(1, SeqCst) + 1;
         let (store, key, owner) = (self.clone(), key.to_owned(), owner.to_vec());
         // In a task, since it arrives even if nobody is waiting for it any more.
         let request = tokio::spawn(async move {
-            if is_late {
-                wait(2.5).await;
+            if let Some((_, delay)) = store.late.filter(|it| it.0 == number) {
+                wait(delay).await;
             }
             let is_free = store.get(&key).await?.is_none_or(|holder| holder == owner);
             if is_free {
@@ -80,19 +86,18 @@ impl Store for Leasing {
 }
 
 /// Runs `test` at the end of a load whose body takes `body_millis`.
-fn after_load(late: Option<u32>, body_millis: u64, test: impl AsyncFnOnce(Cache, &Leasing)) {
-    let store = Leasing { late, ..Leasing::default() };
+fn after_load(store: &Leasing, body_millis: u64, test: impl AsyncFnOnce(Cache, &Leasing)) {
     paused_with(Cache::builder().store(store.clone()), async |cache| {
         let db = Db::new();
         db.set_delay(Duration::from_millis(body_millis));
         assert_eq!(user(&db, 1).await, Ok(0));
-        test(cache, &store).await;
+        test(cache, store).await;
     });
 }
 
 /// The late request is the last, and is granted after the first release.
 fn assert_given_back(late: u32, body_millis: u64) {
-    after_load(Some(late), body_millis, async |_, store| {
+    after_load(&Leasing::new(Some((late, 2.5))), body_millis, async |_, store| {
         wait(0.1).await;
         assert_eq!((store.grants.load(SeqCst), store.releases.load(SeqCst)), (late - 1, 1));
         wait(3.4).await;
@@ -116,17 +121,31 @@ fn a_renewal_that_is_on_its_way_when_the_load_ends_is_given_back() {
 }
 
 #[test]
-fn an_answered_renewal_does_not_stand_for_an_earlier_one_that_timed_out() {
-    // The late one is sent at 2 s and arrives at 4.5 s. The next is answered at 5 s.
-    after_load(Some(2), 5200, async |_, store| {
-        wait(1.5).await;
-        assert_eq!((store.grants.load(SeqCst), store.releases.load(SeqCst)), (3, 2));
+fn a_late_renewal_is_given_back_although_the_next_was_answered() {
+    // The late one is sent at 2 s and arrives at 5.5 s. The next is answered at 5 s.
+    after_load(&Leasing::new(Some((2, 3.5))), 5200, async |_, store| {
+        wait(0.5).await;
+        assert!(store.has_lease());
+        wait(1.0).await;
+        assert!(!store.has_lease());
+    });
+}
+
+#[test]
+fn a_request_that_arrives_after_a_long_outage_is_given_back() {
+    // The releases fail from 1 s to 7 s, and one gets through at 7.55 s.
+    after_load(&Leasing::new(Some((1, 9.0))), 0, async |_, store| {
+        store.map.set_trouble(Trouble::Fails);
+        wait(6.0).await;
+        store.map.set_trouble(Trouble::None);
+        wait(3.5).await;
+        assert_eq!((store.grants.load(SeqCst), store.has_lease()), (1, false));
     });
 }
 
 #[test]
 fn a_lease_whose_requests_were_all_answered_is_released_once() {
-    after_load(None, 5000, async |_, store| {
+    after_load(&Leasing::new(None), 5000, async |_, store| {
         wait(60.0).await;
         assert_eq!((store.grants.load(SeqCst), store.releases.load(SeqCst)), (3, 1));
         assert!(!store.has_lease());
@@ -135,9 +154,12 @@ fn a_lease_whose_requests_were_all_answered_is_released_once() {
 
 #[test]
 fn the_repeated_releases_end_and_do_not_hold_up_close() {
-    after_load(Some(1), 0, async |cache, store| {
-        assert!(matches!(timed(cache.close()).await, (Ok(()), 0)));
-        wait(60.0).await;
-        assert_eq!(store.releases.load(SeqCst), 7);
-    });
+    for (lease, repeats) in [(6, 6), (3600, 10)] {
+        let store = Leasing { lease: secs(lease), ..Leasing::new(Some((1, 2.5))) };
+        after_load(&store, 0, async |cache, store| {
+            assert!(matches!(timed(cache.close()).await, (Ok(()), 0)));
+            wait(60.0).await;
+            assert_eq!(store.releases.load(SeqCst), 1 + repeats);
+        });
+    }
 }

@@ -110,7 +110,7 @@ async fn a_lease_that_is_granted_after_its_caller_has_gone_is_given_back() {
 async fn a_lease_that_is_granted_after_its_request_has_timed_out_is_given_back() {
     let (server, db) = (Redis::start(), Db::new());
     let relay = Relay::to(server.port);
-    let store = lasting(&relay.url).timeout(secs(1));
+    let store = lasting(&relay.url).timeout(secs(3));
     let cache = Cache::builder().store(store).build();
     eventually("it is connected", async || cache.check().await.is_ok()).await;
     relay.set_pace(Pace::OneHeldFrom(":lease:"));
