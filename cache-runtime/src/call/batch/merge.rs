@@ -2,10 +2,12 @@
 
 use std::any::Any;
 use std::hash::Hash;
+use std::pin::pin;
 use std::sync::Arc;
-use std::task::Poll;
+use std::task::{Poll, ready};
 use std::time::Duration;
 
+use futures_util::future::{OptionFuture, maybe_done};
 use tokio::sync::oneshot;
 
 use super::loads::Loads;
@@ -110,22 +112,36 @@ impl<I> Merge<I> {
 }
 
 async fn followers<K: Eq + Hash, L, F>(mut leader: Leader<'_, K, L, F>, wait: Duration) -> Vec<F> {
-    let early = timeout(pause(wait), leader.full()).await;
+    let timer = OptionFuture::from(try_sleep(wait).filter(|_| !wait.is_zero()));
+    let early = timeout(pause(timer), leader.full()).await;
     early.unwrap_or_else(|| leader.close())
 }
 
-/// Without a timer, or with no time to wait, it lets the tasks that are ready run once.
-async fn pause(wait: Duration) {
-    if let Some(timer) = try_sleep(wait).filter(|_| !wait.is_zero()) {
-        return timer.await;
-    }
-    let mut has_yielded = false;
+/// Waits for `timer`, and lets the tasks that are ready run at least once. A thread that is
+/// preempted can find a short timer over at its first poll, before any other call could join.
+async fn pause(timer: impl Future) {
+    let (mut timer, mut has_yielded) = (pin!(maybe_done(timer)), false);
     std::future::poll_fn(|task| {
-        if std::mem::replace(&mut has_yielded, true) {
+        let is_first = !std::mem::replace(&mut has_yielded, true);
+        ready!(timer.as_mut().poll(task));
+        if !is_first {
             return Poll::Ready(());
         }
         task.waker().wake_by_ref();
         Poll::Pending
     })
     .await;
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    #[test]
+    fn a_timer_that_is_over_at_once_still_gives_other_calls_a_turn() {
+        let mut pause = pin!(pause(std::future::ready(())));
+        assert_eq!([(); 2].map(|()| pause.as_mut().now_or_never()), [None, Some(())]);
+    }
 }
