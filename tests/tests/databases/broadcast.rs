@@ -127,6 +127,9 @@ async fn a_channel_is_any_text_and_others_do_not_hear_it() {
     let named = |channel: &str| on(PgBroadcast::open(server.url()).unwrap().channel(channel));
     let (a, b, usual) =
         (named("My \"app\"; --"), named("My \"app\"; --"), listening(&server.url()).await);
+    for cache in [&a, &b] {
+        eventually("it is listening", async || cache.check().await.is_ok()).await;
+    }
     assert!(drops(&b, "t", async { a.clear().await.unwrap() }).await.0);
     assert!(!drops(&usual, "t", async { a.clear().await.unwrap() }).await.0);
     assert!(named(&"x".repeat(64)).check().await.unwrap_err().to_string().contains("too long"));

@@ -147,6 +147,17 @@ fn reshard(nodes: &[Redis], rng: &mut Rng) -> Option<()> {
     Some(())
 }
 
+/// A failover runs in the background and may be given up, so it is asked for until it has happened.
+fn promote(replica: &Redis, command: &str) {
+    let mut asked: Option<Instant> = None;
+    wait_until("the replica has taken over", || {
+        if asked.is_none_or(|at| at.elapsed() > secs(6)) {
+            asked = replica.try_run::<()>(command).ok().map(|()| Instant::now());
+        }
+        is_primary(replica)
+    });
+}
+
 fn cause(fault: usize, nodes: &mut [Redis], rng: &mut Rng) -> &'static str {
     let at = rng.usize(..nodes.len());
     let like =
@@ -156,8 +167,10 @@ fn cause(fault: usize, nodes: &mut [Redis], rng: &mut Rng) -> &'static str {
     match fault {
         0 => reshard(nodes, rng).map_or("nothing", |()| "resharding"),
         1 => {
-            nodes[replica]
-                .run::<()>(["CLUSTER FAILOVER", "CLUSTER FAILOVER TAKEOVER"][rng.usize(..2)]);
+            promote(
+                &nodes[replica],
+                ["CLUSTER FAILOVER", "CLUSTER FAILOVER TAKEOVER"][rng.usize(..2)],
+            );
             "failover"
         }
         2 => {
@@ -167,7 +180,8 @@ fn cause(fault: usize, nodes: &mut [Redis], rng: &mut Rng) -> &'static str {
             "freeze"
         }
         _ => {
-            nodes[primary].run::<()>("SAVE");
+            // It is refused while a replica is being sent a snapshot.
+            wait_until("it has saved", || nodes[primary].try_run::<()>("SAVE").is_ok());
             sleep(secs(1));
             nodes[primary].kill();
             sleep(outage);

@@ -189,7 +189,7 @@ async fn the_check_waits_for_logins_that_take_longer_than_the_timeout() {
     let mut events = cache.subscribe();
     let let_in = async {
         eventually("an attempt has timed out", async || !faults(&mut events).is_empty()).await;
-        assert!(relay.has_held());
+        eventually("its login is held", async || relay.has_held()).await;
         behaviour_tests::wait(0.4).await;
         relay.set_pace(Pace::Direct);
     };
