@@ -16,7 +16,6 @@ mod redis_failover;
 mod redis_faults;
 mod redis_leases;
 mod redis_traffic;
-mod rolling;
 mod slow_stores;
 mod values;
 

@@ -1,4 +1,6 @@
 //! A process of the first release and one of this, in one namespace.
+//!
+//! It is a test binary of its own, so that its build does not starve the tests that have timeouts.
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -30,7 +32,7 @@ fn released_peer() -> PathBuf {
 
 #[test]
 #[ignore = "needs redis-server, and builds the first release"]
-fn each_hits_the_others_entries_waits_on_its_leases_and_obeys_its_invalidations() {
+fn the_first_release_and_this_one_share_entries_leases_and_invalidations() {
     let (released, redis) = (released_peer(), Redis::start());
     let old = Process::start(released, &redis.url());
     let new = Process::start(env!("CARGO_BIN_EXE_peer"), &redis.url());
