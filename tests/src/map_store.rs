@@ -74,6 +74,21 @@ impl MapStore {
         entries.remove(0)
     }
 
+    /// `try_lease` for a store that is built on this one. Without trouble it never yields, and so is
+    /// atomic.
+    pub async fn set_if_free(
+        &self,
+        key: &str,
+        owner: &[u8],
+        lifetime: Duration,
+    ) -> Result<bool, StoreError> {
+        let is_free = self.get(key).await?.is_none_or(|holder| holder == owner);
+        if is_free {
+            self.set(key, owner, lifetime).await?;
+        }
+        Ok(is_free)
+    }
+
     async fn suffer(&self, slow_under: Trouble) -> Result<(), StoreError> {
         let trouble = self.0.lock().unwrap().trouble;
         match trouble {

@@ -66,12 +66,9 @@ impl Store for Leasing {
             if let Some((_, delay)) = store.late.filter(|it| it.0 == number) {
                 wait(delay).await;
             }
-            let is_free = store.get(&key).await?.is_none_or(|holder| holder == owner);
-            if is_free {
-                store.set(&key, &owner, lifetime).await?;
-                store.grants.fetch_add(1, SeqCst);
-            }
-            Ok(is_free)
+            let is_granted = store.map.set_if_free(&key, &owner, lifetime).await?;
+            store.grants.fetch_add(is_granted.into(), SeqCst);
+            Ok(is_granted)
         });
         request.await?
     }

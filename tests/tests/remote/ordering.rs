@@ -44,11 +44,7 @@ impl Store for With {
         owner: &[u8],
         lifetime: Duration,
     ) -> Result<bool, StoreError> {
-        let is_free = self.get(key).await?.is_none_or(|holder| holder == owner);
-        if is_free {
-            self.set(key, owner, lifetime).await?;
-        }
-        Ok(is_free)
+        self.1.set_if_free(key, owner, lifetime).await
     }
 
     async fn delete_and_publish(
