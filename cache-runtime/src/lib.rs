@@ -46,6 +46,7 @@
 //!    value that it covers and whose load began before it, even if Redis fails over or restarts from
 //!    a snapshot. Other processes follow when it reaches them. They may keep the old value until its
 //!    lifetime ends if this process exits first, or has exited when Redis loses the invalidation.
+//!    A restart of Redis that a proxy hides is not noticed, and what it loses is not sent again.
 //! 4. **The cache never breaks a call.** If a key, codec, store or callback fails or panics, the
 //!    call runs as if uncached, and the fault is reported as an [`Event`]. The one exception is
 //!    `CACHE_AUDIT=panic`, which is for tests.
